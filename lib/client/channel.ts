@@ -1,6 +1,7 @@
 import type { Feed, Reader } from '../driver/driver.js';
 import type { InboundRecord } from '../driver/records.js';
 import { hasCode } from '../errors.js';
+import { detached } from '../observe/detached.js';
 
 const TAKE_BYTES = 1024 * 1024;
 
@@ -55,11 +56,11 @@ export class Channel {
 
   release(): void {
     if (--this.#users > 0) return;
-    this.#feed.stop();
+    detached(() => this.#feed.stop());
     this.#onStopped();
   }
 
   wake(): void {
-    this.#feed.wake();
+    detached(() => this.#feed.wake());
   }
 }

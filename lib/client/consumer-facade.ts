@@ -2,7 +2,9 @@ import type { Consumer, TopicPartitionOffsetAndMetadata } from 'kafkajs';
 import type { Driver, GroupMember, Log } from '../driver/driver.js';
 import { KafkaTransportError } from '../errors.js';
 import { ConsumerView } from '../observe/consumer-view.js';
+import { detached } from '../observe/detached.js';
 import { describe } from '../text.js';
+import { detachedListener } from './caller-context.js';
 import type { ReplyGroupObserver } from './reply-group.js';
 
 /** Stands in for the kafkajs consumer of Nest's client, as far as a reply reader can. */
@@ -21,11 +23,15 @@ export class ConsumerFacade extends ConsumerView implements ReplyGroupObserver {
     };
     this.consumer = {
       ...this.members,
+      on: (name: string, listener: (event: never) => void) =>
+        this.members.on(name as never, detachedListener(listener as (event: unknown) => void)),
+      connect: () => detached(() => driver.connect()),
       // The connections belong to the client, which closes them.
       disconnect: () => Promise.resolve(),
       stop: () => Promise.resolve(),
       // The reply group commits nothing, so these go to the group that Nest's client would use.
-      commitOffsets: async (offsets) => driver.storeCommits(groupId, offsets.map(toCommit)),
+      commitOffsets: async (offsets) =>
+        detached(() => driver.storeCommits(groupId, offsets.map(toCommit))),
       paused: () => [],
       subscribe: refuse('subscribe'),
       run: refuse('run'),

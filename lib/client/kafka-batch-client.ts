@@ -11,6 +11,7 @@ import type {
 } from 'kafkajs';
 import { Observable } from 'rxjs';
 import { KafkaTransportError } from '../errors.js';
+import { detached } from '../observe/detached.js';
 import type { Instrument } from '../observe/instrument.js';
 import { clientSettings } from '../options/resolve.js';
 import type { ClientSettings } from '../options/settings.js';
@@ -20,6 +21,7 @@ import type { Metadata } from '../publish/sender.js';
 import { describe } from '../text.js';
 import { isTopic, type Sendable, type Topic } from '../wire/topic.js';
 import { assertPresent, itemsOf, topicBatchesOf } from './batches.js';
+import { inSubscriberContext } from './caller-context.js';
 import { outcomeOf } from './outcome.js';
 import { Session } from './session.js';
 import { transactionOver } from './transaction.js';
@@ -56,7 +58,7 @@ export class KafkaBatchClient extends ClientProxy {
   // Narrowed here, because `customClass` refuses a ClientProxy with a status type of its own.
   override get status(): Observable<KafkaStatus> {
     // eslint-disable-next-line @typescript-eslint/no-unsafe-enum-assignment -- a const enum has no values to import
-    return super.status as Observable<KafkaStatus>;
+    return inSubscriberContext(super.status as Observable<KafkaStatus>);
   }
 
   /** A kafkajs producer whose sends share the client's queue. */
@@ -84,8 +86,8 @@ export class KafkaBatchClient extends ClientProxy {
   async close(): Promise<void> {
     const session = this.#session;
     this.#session = undefined;
-    const closed = (this.#closed = Promise.all([this.#closed, session?.close()]));
-    await closed;
+    this.#closed = detached(() => Promise.all([this.#closed, session?.close()]));
+    await this.#closed;
     if (session && !this.#isOpen()) this._status$.next('disconnected');
   }
 
@@ -248,9 +250,16 @@ export class KafkaBatchClient extends ClientProxy {
   }
 
   #open(): Session {
-    return (this.#session ??= new Session(this.#settings, this.#instruments, this.logger, (up) => {
+    return (this.#session ??= this.#createSession());
+  }
+
+  #createSession(): Session {
+    const onConnection = (up: boolean): void => {
       this._status$.next(up ? 'connected' : 'disconnected');
-    }));
+    };
+    return detached(
+      () => new Session(this.#settings, this.#instruments, this.logger, onConnection),
+    );
   }
 
   #openForReplies(): Session {

@@ -46,20 +46,22 @@ export class Link {
   }
 
   #ask(): Promise<void> {
-    return (this.#probe ??= detached(() => this.#driver.connect())
-      .then(
-        () => {
-          this.#record(undefined);
-        },
-        (error: unknown) => {
-          this.#record(error);
-          throw error;
-        },
-      )
-      .finally(() => {
+    return (this.#probe ??= detached(() =>
+      this.#dial().finally(() => {
         this.#probe = undefined;
         this.#probedAt = performance.now();
-      }));
+      }),
+    ));
+  }
+
+  async #dial(): Promise<void> {
+    try {
+      await this.#driver.connect();
+    } catch (error) {
+      this.#record(error);
+      throw error;
+    }
+    this.#record(undefined);
   }
 
   #record(error: unknown): void {

@@ -1,30 +1,24 @@
 import { Observable, type Subscriber } from 'rxjs';
 
 /**
- * The outcome of work that has already started, replayed to every subscriber.
+ * The outcome of work that has already started, replayed to every subscriber in its own async context.
  * `onUnheard` gets a failure that reached none.
  */
 export function outcomeOf<T>(work: Promise<T>, onUnheard: (error: unknown) => void): Observable<T> {
-  let waiting: Subscriber<T>[] | undefined;
   let tell: ((subscriber: Subscriber<T>) => void) | undefined;
-  const settle = (how: (subscriber: Subscriber<T>) => void): void => {
-    tell = how;
-    waiting?.forEach(how);
-    waiting = undefined;
-  };
-  work.then(
+  const settled = work.then(
     (value) => {
-      settle((subscriber) => {
+      tell = (subscriber) => {
         subscriber.next(value);
         subscriber.complete();
-      });
+      };
     },
     (error: unknown) => {
       let heard = false;
-      settle((subscriber) => {
+      tell = (subscriber) => {
         heard ||= !subscriber.closed;
         subscriber.error(error);
-      });
+      };
       setImmediate(() => {
         if (!heard) onUnheard(error);
       });
@@ -32,7 +26,7 @@ export function outcomeOf<T>(work: Promise<T>, onUnheard: (error: unknown) => vo
   );
   return new Observable((subscriber) => {
     if (tell) tell(subscriber);
-    else if (waiting) waiting.push(subscriber);
-    else waiting = [subscriber];
+    // A promise's reaction runs in the async context that added it.
+    else void settled.then(() => tell?.(subscriber));
   });
 }

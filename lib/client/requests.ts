@@ -3,7 +3,6 @@ import { randomUUID } from 'node:crypto';
 import type { WritePacket } from '@nestjs/microservices';
 import { type InboundRecord, type OutboundRecord, RECORD_OVERHEAD } from '../driver/records.js';
 import { KafkaTransportError } from '../errors.js';
-import { detached } from '../observe/detached.js';
 import { Deadlines, type Expiring } from '../publish/deadlines.js';
 import type { Target } from '../publish/pattern.js';
 import type { Publisher, Records } from '../publish/publisher.js';
@@ -29,6 +28,8 @@ interface Request extends Expiring<Request> {
   readonly topic: string;
   readonly path: ReplyPath;
   readonly callback: (packet: WritePacket) => void;
+  /** The caller's async context. Replies and timeouts come from loops that all requests share. */
+  readonly caller: AsyncResource;
   /** It has ended, so the publisher drops it if it is still queued. */
   aborted: boolean;
   stored: boolean;
@@ -83,8 +84,8 @@ export class Requests {
       id: randomUUID(),
       topic: target.name,
       path: this.replies.pathFor(target.name),
-      // Replies come from a loop that all requests share, and must continue their caller's trace.
-      callback: sender.instrumented ? AsyncResource.bind(callback) : callback,
+      callback,
+      caller: new AsyncResource('KafkaRequest'),
       aborted: false,
       stored: false,
       channel: undefined,
@@ -121,9 +122,7 @@ export class Requests {
       return records;
     };
     const announced = encoded instanceof Promise ? encoded.then(announce) : announce(encoded);
-    detached(() => {
-      this.#publish(request, announced);
-    });
+    this.#publish(request, announced);
   }
 
   #publish(request: Request, encoded: Records): void {
@@ -132,7 +131,7 @@ export class Requests {
       current && !(encoded instanceof Promise)
         ? this.#address(request, encoded, (request.channel = current.use()))
         : this.#addressLater(request, encoded);
-    this.#context.publisher.publish(request.topic, records, { signal: request }).then(
+    this.#context.sender.enqueue(request.topic, records, { signal: request }).then(
       () => (request.stored = true),
       (error: unknown) => {
         this.#fail(request, error);
@@ -174,7 +173,8 @@ export class Requests {
     const request = this.#pending.get(id.toString('latin1'));
     // Two channels may read one partition for a while, and a reply must count once.
     if (request?.channel !== channel) return;
-    const step = (): PromiseLike<void> | undefined => this.#receive(request, record, channel);
+    const step = (): PromiseLike<void> | undefined =>
+      request.caller.runInAsyncScope(() => this.#receive(request, record, channel));
     const delivery = request.delivery ? request.delivery.then(step) : step();
     if (!delivery) return;
     const bytes = record.size + RECORD_OVERHEAD;
@@ -223,7 +223,7 @@ export class Requests {
   #fail(request: Request, error: unknown): void {
     // Nest takes a falsy error for a reply.
     const err = error ? error : new KafkaTransportError('DECODE_FAILED', 'The deserializer failed');
-    this.#deliver(request, { err, isDisposed: true });
+    request.caller.runInAsyncScope(() => this.#deliver(request, { err, isDisposed: true }));
   }
 
   #free(request: Request, failure: { error: unknown } | undefined): void {

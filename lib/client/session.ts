@@ -4,6 +4,7 @@ import type { Driver, Log } from '../driver/driver.js';
 import { kafkaDriver } from '../driver/kafka/index.js';
 import type { Workload, WorkState } from '../driver/workload.js';
 import { hasCode } from '../errors.js';
+import { detached } from '../observe/detached.js';
 import type { Instrument } from '../observe/instrument.js';
 import type { ClientSettings } from '../options/settings.js';
 import { Committer } from '../publish/committer.js';
@@ -53,7 +54,8 @@ export class Session implements Workload {
     this.#settings = settings;
     this.#publisher = publisher;
     this.#committer = new Committer(driver, settings);
-    this.producer = producerFacade(sender, driver, settings, this.#committer);
+    const producer = producerFacade(sender, driver, settings, this.#committer);
+    this.producer = { ...producer, connect: () => detached(() => producer.connect()) };
   }
 
   transaction<T>(work: (draft: Draft) => T | Promise<T>): Promise<T> {
@@ -109,7 +111,7 @@ export class Session implements Workload {
     const draft = this.sender.begin();
     try {
       const result = await work(draft);
-      await this.#committer.commit(draft);
+      await detached(() => this.#committer.commit(draft));
       return result;
     } catch (error) {
       draft.discard(error);

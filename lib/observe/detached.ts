@@ -1,11 +1,30 @@
 import { AsyncResource } from 'node:async_hooks';
 
-const outside = new AsyncResource('KafkaTransport');
+const RESOURCE_TYPE = 'KafkaTransport';
+
+/** The async context in which it was made. */
+export class SavedContext {
+  readonly #resource = new AsyncResource(RESOURCE_TYPE);
+
+  /**
+   * Runs `work` in a copy of the context. Before Node 24, `enterWith` writes to the resource that
+   * is running, so without a copy each run would see what an earlier one entered.
+   */
+  run<T>(work: () => T): T {
+    return this.#resource.runInAsyncScope(runInCopy<T>, undefined, work);
+  }
+}
+
+function runInCopy<T>(work: () => T): T {
+  return new AsyncResource(RESOURCE_TYPE).runInAsyncScope(work);
+}
+
+const outside = new SavedContext();
 
 /**
  * Runs `work` outside its caller's async context. The loops, timers and sockets that a call starts
- * serve later calls too, and would otherwise carry the first caller's trace for ever.
+ * serve later calls too, and would otherwise carry the first caller's context for ever.
  */
 export function detached<T>(work: () => T): T {
-  return outside.runInAsyncScope(work);
+  return outside.run(work);
 }

@@ -1,5 +1,6 @@
 import { Chain, type Linked } from '../chain.js';
 import { startTimer } from '../clock.js';
+import { detached } from '../observe/detached.js';
 
 export interface Expiring<T> extends Linked<T> {
   /** On the scale of `performance.now()`. */
@@ -48,7 +49,7 @@ export class Deadlines<T extends Expiring<T>> {
 
   #arm(ms: number): void {
     clearTimeout(this.#timer);
-    this.#timer = startTimer(ms, this.#sweep);
+    this.#timer = detached(() => startTimer(ms, this.#sweep));
   }
 
   readonly #sweep = (): void => {

@@ -127,6 +127,7 @@ export class Draft {
     }
     this.#bytes = bytes;
     entry.records = records;
+    void this.#sender.keepContextFor(records);
     const end = this.#sender.announce(entry.topic, kind, records);
     if (end) this.#ends.push(end);
   }

@@ -1,8 +1,10 @@
 import type { ICustomPartitioner, IHeaders, PartitionMetadata } from 'kafkajs';
 import type { OutboundRecord } from '../driver/records.js';
 import { KafkaTransportError } from '../errors.js';
+import { detached } from '../observe/detached.js';
 import { describe } from '../text.js';
 import { murmur2 } from './murmur2.js';
+import { inSenderContext } from './record-contexts.js';
 
 /** Keyless records of separate calls that stay together before the next partition's turn. */
 const CHUNK = 16;
@@ -82,12 +84,11 @@ export class Partitioner {
       record.headers.map(({ key, value }) => [key, value ?? undefined]),
     );
     try {
-      this.#custom ??= create();
-      return this.#custom({
-        topic: this.#topic,
-        partitionMetadata: this.#metadata,
-        message: { key: record.key, value: record.value, headers },
-      });
+      const custom = (this.#custom ??= detached(create));
+      const message = { key: record.key, value: record.value, headers };
+      return inSenderContext(record, () =>
+        custom({ topic: this.#topic, partitionMetadata: this.#metadata, message }),
+      );
     } catch (cause) {
       throw new KafkaTransportError(
         'INVALID_RECORD',

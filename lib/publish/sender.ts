@@ -2,7 +2,7 @@ import type { RecordMetadata } from 'kafkajs';
 import type { Log } from '../driver/driver.js';
 import type { OutboundRecord } from '../driver/records.js';
 import { KafkaTransportError } from '../errors.js';
-import { detached } from '../observe/detached.js';
+import { detached, SavedContext } from '../observe/detached.js';
 import type { Instrument, SendInfo } from '../observe/instrument.js';
 import type { CommonSettings } from '../options/settings.js';
 import { describe } from '../text.js';
@@ -12,6 +12,7 @@ import { Draft } from './draft.js';
 import type { PublishOptions } from './parcel.js';
 import { type Target, targetOf } from './pattern.js';
 import type { Publisher, Records } from './publisher.js';
+import { setSenderContext } from './record-contexts.js';
 
 /** Headers for records that do not set them themselves. */
 export type Metadata = Readonly<Record<string, string>>;
@@ -64,7 +65,7 @@ export class Sender {
     records: Records,
     options?: PublishOptions,
   ): Promise<RecordMetadata[]> {
-    if (this.#instruments.length === 0) return this.#publisher.publish(topic, records, options);
+    if (this.#instruments.length === 0) return this.enqueue(topic, records, options);
     let end: SendEnd | undefined;
     let failed = false;
     const announce = (ready: readonly OutboundRecord[]): readonly OutboundRecord[] => {
@@ -72,7 +73,7 @@ export class Sender {
       return ready;
     };
     const announced = records instanceof Promise ? records.then(announce) : announce(records);
-    return detached(() => this.#publisher.publish(topic, announced, options)).then(
+    return this.enqueue(topic, announced, options).then(
       (stored) => {
         end?.();
         return stored;
@@ -83,6 +84,23 @@ export class Sender {
         throw error;
       },
     );
+  }
+
+  /** Publishes without telling the instruments. The queue gets none of the caller's async context. */
+  enqueue(topic: string, records: Records, options?: PublishOptions): Promise<RecordMetadata[]> {
+    const queued = this.keepContextFor(records);
+    return detached(() => this.#publisher.publish(topic, queued, options));
+  }
+
+  /** Lets a custom partitioner run for these records in the current async context. */
+  keepContextFor(records: Records): Records {
+    if (!this.#settings.write.producer.createPartitioner) return records;
+    const context = new SavedContext();
+    const keep = (ready: readonly OutboundRecord[]): readonly OutboundRecord[] => {
+      setSenderContext(ready, context);
+      return ready;
+    };
+    return records instanceof Promise ? records.then(keep) : keep(records);
   }
 
   begin(): Draft {

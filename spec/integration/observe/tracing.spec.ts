@@ -183,8 +183,6 @@ describe.concurrent('tracing', () => {
     const proxy = await startProxy();
     const inLoops = [];
     const socketFactory = (options) => (inLoops.push(active()), proxy.socketFactory(options));
-    const createPartitioner = () => () => (inLoops.push(active()), 0);
-    const options = { ...traced, client: { socketFactory }, producer: { createPartitioner } };
     const uses = [
       (client) => done(client.emit(topic, 'a')),
       (client) => client.transaction((tx) => tx.emit(topic, 'a')),
@@ -193,10 +191,13 @@ describe.concurrent('tracing', () => {
     ];
     await Promise.all(
       uses.map(async (use) => {
-        const client = clientFor(test, options);
+        let partitionedIn;
+        const producer = { createPartitioner: () => () => ((partitionedIn = active()), 0) };
+        const client = clientFor(test, { ...traced, client: { socketFactory }, producer });
         await root(() => use(client));
         await root(async (own) => {
           expect(await done(client.send(topic, 'b').pipe(map(active)))).toEqual(own);
+          expect(partitionedIn).toEqual(own);
         });
       }),
     );
