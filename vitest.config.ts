@@ -25,7 +25,11 @@ export default defineConfig({
     projects: [
       {
         extends: true,
-        test: { name: 'unit', include: ['spec/unit/**/*.spec.ts'], testTimeout: 60_000 },
+        test: {
+          name: 'unit',
+          include: ['spec/{unit,checker,simulation}/**/*.spec.ts'],
+          testTimeout: 60_000,
+        },
       },
       {
         extends: true,

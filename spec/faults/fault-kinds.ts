@@ -1,4 +1,4 @@
-import type { Event } from './history.js';
+import type { Event } from '../checker/history.js';
 
 const exited = (status: number | string) => (event: Event) =>
   event.type === 'exit' && event.status === status;

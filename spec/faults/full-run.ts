@@ -1,6 +1,6 @@
 /* `npm run test:faults`: every kind of fault, on a cluster of three nodes. */
 import { startCluster } from '../../scripts/broker/index.js';
-import type { Verdict } from './checker/check.js';
+import type { Verdict } from './check.js';
 import { BROKER_FAULTS, CLEAN_FAULTS, CRASH_FAULTS } from './fault-kinds.js';
 import { runPhase, type Phase } from './harness/phase.js';
 import { chooseSeed } from './random.js';

@@ -1,65 +1,41 @@
-import type { FaultKind } from './fault-kinds.js';
-import type { LogName, RouteName } from './workload.js';
+import type { Event, History } from '../checker/history.js';
+import { CLEAN_FAULTS, type FaultKind } from './fault-kinds.js';
+import { ATTEMPTS, HEARTBEAT_MS, LIMITS, RETRY_TOPIC_MS, ROUTES } from './workload.js';
 
-export interface Position {
-  log: LogName;
-  partition: number;
-  offset: number;
-}
+/** Of a rebalance: kafkajs's rebalance timeout, less a margin. That of a close is longer. */
+const SHORTEST_GRACE_MS = 55_000;
+/** For a rebalance, a leader's election and the clients' backoff, on a busy machine. */
+const RECOVERY_AFTER_SESSION_MS = 30_000;
 
-export type Fact =
-  // Clients. `first` names a call, which holds `count` records with ids from there on,
-  // and at least `bytes` of payload.
-  | { type: 'send'; route: RouteName; first: number; count: number; bytes: number }
-  | { type: 'acked'; first: number }
-  | { type: 'reply'; first: number; answer: unknown }
-  | { type: 'failed'; first: number; code: string }
-  // Consumers.
-  | {
-      type: 'start';
-      call: number;
-      route: RouteName;
-      partition: number;
-      attempt: number;
-      ids: number[];
-    }
-  | { type: 'end'; call: number; failed: number[] }
-  | ({ type: 'forwarded'; to: 'retry' | 'dlq' } & Position)
-  /** As it went on the wire. */
-  | { type: 'commit'; offsets: (Position & { metadata: string })[] }
-  | { type: 'committed'; offsets: Position[] }
-  | { type: 'assigned' }
-  /** Unless it is `clean`, the partitions were lost or their last commit failed. */
-  | { type: 'revoked'; lost: boolean; clean: boolean }
-  // Every worker.
-  | { type: 'ready' | 'closing' | 'closed' | 'cut' }
-  | { type: 'peak'; limit: 'maxBufferedBytes' | 'maxQueuedBytes' | 'maxPending'; value: number }
-  /** The process has not run for `ms`. */
-  | { type: 'thawed'; ms: number }
-  | { type: 'warning' | 'broken'; text: string }
-  // The harness, about `worker`.
-  | { type: 'exit'; status: number | string }
-  | { type: 'moved'; log: string; from: number; to: number }
-  | { type: 'fault'; kind: FaultKind; until: number };
-
-/** `at` is in microseconds, on the monotonic clock that all processes of a machine share. */
-export type Event = Fact & { at: number; worker: string };
-export type EventOf<Type extends Fact['type']> = Event & { type: Type };
-
-export interface Stored {
-  partition: number;
-  offset: number;
-  key: string;
-  id: number;
-}
-
-/** All that is known of a run once it is over. */
-export interface History {
-  events: Event[];
-  /** What a `read_committed` reader finds, by partition and then offset. */
-  logs: Partial<Record<LogName, Stored[]>>;
-  planned: readonly FaultKind[];
-  sessionMs: number;
-}
-
+/** In microseconds, on the monotonic clock that all processes of a machine share. */
 export const now = () => Number(process.hrtime.bigint() / 1000n);
+
+/** Describes the workload to the checker. The logs are added once the run is over. */
+export function historyOf(events: Event[], faults: readonly FaultKind[], sessionMs: number) {
+  const history: History = {
+    routes: {},
+    limits: LIMITS,
+    timing: {
+      // The session runs from the last heartbeat, which was a little before the freeze.
+      longFreezeMs: sessionMs - 2 * HEARTBEAT_MS,
+      graceMs: SHORTEST_GRACE_MS,
+      deliveryTimeoutMs: 120_000,
+      recoveryMs: sessionMs + RECOVERY_AFTER_SESSION_MS,
+    },
+    clean: faults.every((kind) => CLEAN_FAULTS.includes(kind)),
+    events,
+    logs: {},
+  };
+  for (const [name, route] of Object.entries(ROUTES)) {
+    const { concurrency, maxSize, retryTopic, transactional, request } = route;
+    history.routes[name] = {
+      kind: request ? 'request' : maxSize ? 'batch' : 'event',
+      concurrency,
+      maxSize,
+      attempts: request ? 1 : ATTEMPTS,
+      retryTopics: retryTopic ? [RETRY_TOPIC_MS] : [],
+      transactional,
+    };
+  }
+  return history;
+}

@@ -34,6 +34,7 @@ export const LIMITS = {
 export const PARTITIONS = 4;
 /** In place. Later ones come through the retry topic, or from the splitting of a batch. */
 export const ATTEMPTS = 3;
+export const RETRY_TOPIC_MS = 200;
 export const HEARTBEAT_MS = 200;
 
 const IDS_PER_CLIENT = 10_000_000;

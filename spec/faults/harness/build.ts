@@ -9,12 +9,16 @@ const inRepository = (path: string) => fileURLToPath(new URL(`../../../${path}`,
 const BUNDLED = /^(nestjs-kafka-transport|@nestjs\/(common|core|microservices)|rxjs)(\/|$)/;
 
 /** Writes `consumer.mjs` and `client.mjs` into the folder. */
-export async function buildWorkers(folder: string): Promise<void> {
+export function buildWorkers(folder: string): Promise<void> {
+  const workers = ['consumer', 'client'].map((role) => `spec/faults/workers/${role}.ts`);
+  return buildPrograms(folder, workers);
+}
+
+/** Writes one `.mjs` file for each source, whose path starts at the repository's root. */
+export async function buildPrograms(folder: string, sources: string[]): Promise<void> {
   symlinkSync(inRepository('node_modules'), join(folder, 'node_modules'), 'junction');
   await build({
-    entryPoints: ['consumer', 'client'].map((role) =>
-      inRepository(`spec/faults/workers/${role}.ts`),
-    ),
+    entryPoints: sources.map(inRepository),
     outdir: folder,
     outExtension: { '.js': '.mjs' },
     bundle: true,

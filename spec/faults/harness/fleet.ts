@@ -4,7 +4,8 @@ import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { Workspace } from '../../../scripts/broker/workspace.js';
-import { now, type Event, type Fact } from '../history.js';
+import type { Event, Fact } from '../../checker/history.js';
+import { now } from '../history.js';
 import type { Order, WorkerSettings } from '../workers/worker.js';
 import { buildWorkers } from './build.js';
 

@@ -1,8 +1,9 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { KafkaCluster } from '../../../scripts/broker/index.js';
+import type { Event } from '../../checker/history.js';
 import { ApiKey } from '../../support/proxy.js';
 import { EVIDENCE, type FaultKind } from '../fault-kinds.js';
-import { now, type Event } from '../history.js';
+import { now } from '../history.js';
 import type { Random } from '../random.js';
 import { LOG_NAMES, PARTITIONS, topicOf } from '../workload.js';
 import type { Fleet, Role, Worker } from './fleet.js';

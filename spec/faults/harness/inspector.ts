@@ -1,8 +1,8 @@
 import type { Admin } from 'kafkajs';
 import { until } from '../../support/wait.js';
 import { Witness } from '../../support/witness.js';
-import type { History } from '../history.js';
-import { groupOf, LOG_NAMES, PARTITIONS, ROUTE_NAMES, topicOf } from '../workload.js';
+import type { History } from '../../checker/history.js';
+import { groupOf, isPoisoned, LOG_NAMES, PARTITIONS, ROUTE_NAMES, topicOf } from '../workload.js';
 
 export const OFFSETS_TOPIC = '__consumer_offsets';
 
@@ -53,6 +53,9 @@ export class Inspector {
         key: String(key),
         id: JSON.parse(String(value)).id,
       }));
+    }
+    for (const route of ROUTE_NAMES) {
+      for (const record of logs[route]!) record.poisoned = isPoisoned(route, record.id);
     }
     return logs;
   }

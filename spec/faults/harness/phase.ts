@@ -3,10 +3,11 @@ import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { KafkaCluster } from '../../../scripts/broker/index.js';
+import type { Event, History } from '../../checker/history.js';
 import { unique } from '../../support/kafka.js';
-import { check, type Verdict } from '../checker/check.js';
+import { checkRun, type Verdict } from '../check.js';
 import type { FaultKind } from '../fault-kinds.js';
-import type { Event, History } from '../history.js';
+import { historyOf } from '../history.js';
 import { Random } from '../random.js';
 import { Fleet, type Role } from './fleet.js';
 import { Injector } from './injector.js';
@@ -33,14 +34,14 @@ export async function runPhase(phase: Phase): Promise<Verdict> {
   const run = unique('faults');
   const inspector = new Inspector(brokers, run);
   const fleet = new Fleet({ run, seed, brokers, sessionMs, bulkRate });
-  const history: History = { events: fleet.events, logs: {}, planned: phase.faults, sessionMs };
+  const history = historyOf(fleet.events, phase.faults, sessionMs);
   try {
     await Promise.all([fleet.build(), inspector.createTopics()]);
     await load(phase, run, fleet, inspector);
     await drain(fleet, inspector);
     history.logs = await inspector.readLogs();
     await inspector.deleteTopics();
-    const verdict = check(history);
+    const verdict = checkRun(history, phase.faults);
     return verdict.violations.length > 0 ? { ...verdict, kept: keep(history) } : verdict;
   } catch (cause) {
     const where = `Phase "${phase.name}" with FAULT_SEED=${seed} (history in ${keep(history)})`;
@@ -91,7 +92,7 @@ async function stop(fleet: Fleet, role: Role): Promise<void> {
 class Calls {
   acknowledged = 0;
   readonly #events: readonly Event[];
-  readonly #open = new Map<number, { worker: string; count: number }>();
+  readonly #open = new Map<number, { worker: string; keys: unknown[] }>();
   #next = 0;
 
   constructor(events: readonly Event[]) {
@@ -101,7 +102,7 @@ class Calls {
   update(): this {
     for (; this.#next < this.#events.length; this.#next++) {
       const event = this.#events[this.#next];
-      if (event.type === 'acked') this.acknowledged += this.#open.get(event.first)!.count;
+      if (event.type === 'acked') this.acknowledged += this.#open.get(event.first)!.keys.length;
       if (event.type === 'send') this.#open.set(event.first, event);
       else if ('first' in event) this.#open.delete(event.first);
     }

@@ -36,7 +36,8 @@ function send(route: RouteName, count: number, padding = SMALL): void {
     return new KafkaRecord({ id, padding }, { key: keyOf(id) });
   });
   const error = (cause) => record({ type: 'failed', first, code: cause?.code ?? String(cause) });
-  record({ type: 'send', route, first, count, bytes: count * padding.length });
+  const keys = records.map((_, index) => keyOf(first + index));
+  record({ type: 'send', route, first, keys, bytes: count * padding.length });
   if (route === 'request') {
     const next = (answer) => record({ type: 'reply', first, answer: answer?.id });
     client.send(topic, records[0]).subscribe({ next, error });

@@ -11,7 +11,7 @@ import {
   type KafkaRecordContext,
 } from 'nestjs-kafka-transport';
 import { ATTEMPTS, failuresOf, isPoisoned, keyOf, LIMITS, LOG_NAMES } from '../workload.js';
-import { ROUTE_NAMES, ROUTES, topicOf, type RouteName } from '../workload.js';
+import { RETRY_TOPIC_MS, ROUTE_NAMES, ROUTES, topicOf, type RouteName } from '../workload.js';
 import { tapCommits } from './commit-tap.js';
 import { closeOnSigterm, commonOptions, gauge, hooks, logger, proxy } from './worker.js';
 import { record, settings, stamp } from './worker.js';
@@ -30,12 +30,15 @@ let calls = 0;
 async function handle(route: RouteName, ids: number[], context: Context): Promise<void> {
   const call = ++calls;
   const [attempt, partition] = [context.getAttempt(), context.getPartition()];
-  const { offset } = 'fail' in context ? context.getMessages()[0] : context.getMessage();
-  const key = callKey(context.getTopic(), partition, offset, attempt);
-  record({ type: 'start', call, route, partition, attempt, ids }, begun.get(key));
+  const messages = 'fail' in context ? context.getMessages() : [context.getMessage()];
+  const offsets = messages.map(({ offset }) => Number(offset));
+  const stage = ROUTES[route].retryTopic && attempt > ATTEMPTS ? 1 : 0;
+  const key = callKey(context.getTopic(), partition, offsets[0], attempt);
+  record({ type: 'start', call, route, partition, attempt, ids, offsets, stage }, begun.get(key));
   begun.delete(key);
 
   let failed = ids;
+  let named: number[] = [];
   try {
     // Also for records that then fail, whose output must never be seen.
     for (const id of ROUTES[route].transactional ? ids : []) {
@@ -51,16 +54,20 @@ async function handle(route: RouteName, ids: number[], context: Context): Promis
     const unnamed = failing.some((id) => isPoisoned(route, id) && id % 2 === 0);
     if (error && (unnamed || !('fail' in context))) throw error;
     for (const id of failing) (context as KafkaBatchContext).fail(ids.indexOf(id), error);
-    failed = failing;
+    failed = named = failing;
   } finally {
-    record({ type: 'end', call, failed });
+    record({ type: 'end', call, failed, named });
   }
 }
 
 function controllerOf(route: RouteName) {
   const { concurrency, maxSize, transactional, retryTopic, request } = ROUTES[route];
   const topic = topicOf(settings.run, route);
-  const retry = { attempts: ATTEMPTS, delayMs: 5, topics: retryTopic ? [200] : undefined };
+  const retry = {
+    attempts: ATTEMPTS,
+    delayMs: 5,
+    topics: retryTopic ? [RETRY_TOPIC_MS] : undefined,
+  };
   const options = request ? { concurrency } : { concurrency, transactional, retry };
 
   @Controller()
@@ -108,6 +115,11 @@ server.use({
   call({ topic, partition, records, attempt }, run) {
     begun.set(callKey(topic, partition, records[0].offset, attempt), stamp());
     return run();
+  },
+  send({ kind, records }) {
+    if (kind !== 'reply') return undefined;
+    const { id } = JSON.parse(String(records[0].value));
+    return (failure) => failure ?? record({ type: 'replied', id });
   },
 });
 

@@ -2,8 +2,9 @@
 import 'reflect-metadata';
 import { openSync, readFileSync, writeSync } from 'node:fs';
 import { Logger } from '@nestjs/common';
+import type { EventOf, Fact } from '../../checker/history.js';
 import { startProxy } from '../../support/proxy.js';
-import { now, type EventOf, type Fact } from '../history.js';
+import { now } from '../history.js';
 import { HEARTBEAT_MS } from '../workload.js';
 
 export interface WorkerSettings {

@@ -1,5 +1,9 @@
-import { LIMITS, ROUTES } from '../workload.js';
-import { slot, type Timeline } from './timeline.js';
+import { callName } from './calls.js';
+import { slot } from './collections.js';
+import type { LimitName } from './history.js';
+import { Progress } from './progress.js';
+import { partitionName } from './records.js';
+import type { Timeline } from './timeline.js';
 import type { Findings } from './violation.js';
 
 /** Something that takes up `amount` of a limit from one time to another. */
@@ -14,12 +18,13 @@ interface Use {
 }
 
 function* usesOf(timeline: Timeline): Generator<Use> {
-  const named = (name: keyof typeof LIMITS) => ({ name, limit: LIMITS[name] });
+  const { limits, routes } = timeline.history;
+  const named = (name: LimitName) => ({ name, limit: limits[name] });
   for (const { worker, log, route, partition, ids, at, endsAt, abandoned } of timeline.calls) {
-    const { concurrency, maxSize = 1 } = ROUTES[route];
+    const { concurrency, maxSize = 1 } = routes[route];
     const call = { amount: 1, from: at, to: endsAt };
     const size = { amount: ids.length, from: at, to: at };
-    yield { ...size, name: 'maxSize', owner: `${worker} ${log} ${ids[0]}`, limit: maxSize };
+    yield { ...size, name: 'maxSize', owner: `${worker} at ${at}`, limit: maxSize };
     if (abandoned) continue;
     yield { ...call, ...named('maxConcurrency'), owner: worker };
     yield {
@@ -67,8 +72,40 @@ export function peaksOf(timeline: Timeline): (Use & { peak: number })[] {
   });
 }
 
-export function* checkBounds(peaks: ReturnType<typeof peaksOf>): Findings {
-  for (const { name, owner, limit, peak } of peaks) {
+export function* checkBounds(timeline: Timeline): Findings {
+  for (const { name, owner, limit, peak } of peaksOf(timeline)) {
     if (peak > limit) yield ['over a limit', `${owner} reached ${peak}, and ${name} is ${limit}`];
+  }
+}
+
+/** Unwritten replies hold back their own partition's calls, and leave half the queue to emits. */
+export function* checkReplyRoom(timeline: Timeline): Findings {
+  const half = timeline.history.limits.maxQueuedBytes / 2;
+  for (const { worker, bytes } of timeline.all('emitRefused')) {
+    if (bytes <= half)
+      yield ['failed call', `${worker} refused an emit, with ${bytes} bytes of them`];
+  }
+  const sizes = new Map(timeline.all('end').map((end) => [timeline.callOf(end), end.replyBytes]));
+  if (![...sizes.values()].some(Boolean)) return;
+  const progress = new Progress(timeline);
+  for (const event of progress.follow()) {
+    if (event.type !== 'start') continue;
+    const call = timeline.callOf(event);
+    let bytes = 0;
+    for (const [input, work] of progress.worksOf(event.worker)) {
+      // A call that starts in the same millisecond may have been let in before the reply was made.
+      const waitedMs = (event.at - (work.endedAt ?? Infinity)) / 1000;
+      const unwritten = waitedMs >= 1 && waitedMs < timeline.history.timing.deliveryTimeoutMs - 1;
+      const isHeld = work.handled && !work.stored && unwritten && work.since > restartedAt(event);
+      if (isHeld && partitionName(input) === partitionName(call))
+        bytes += sizes.get(work.call) ?? 0;
+    }
+    if (bytes > half)
+      yield ['over a limit', `${callName(call)} began behind ${bytes} bytes of replies`];
+  }
+
+  function restartedAt({ worker, at }: { worker: string; at: number }): number {
+    const restarts = timeline.all('seek', 'draining');
+    return restarts.findLast((one) => one.worker === worker && one.at < at)?.at ?? -1;
   }
 }

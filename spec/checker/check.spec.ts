@@ -1,12 +1,11 @@
 import { describe, expect, it } from 'vitest';
-import { ATTEMPTS, LIMITS } from '../workload.js';
-import { check } from './check.js';
-import { SampleHistory } from './sample-history.js';
+import { check, figuresOf } from './check.js';
+import { ATTEMPTS, LIMITS, POISON, SampleHistory } from './sample-history.js';
+import { Timeline } from './timeline.js';
 import type { ViolationKind } from './violation.js';
 
 // A1, A2 and A3 share a key.
 const [A1, A2, A3, B, C] = [4, 52, 100, 5, 6];
-const POISON = 0;
 const range = (from: number, count: number) => Array.from({ length: count }, (_, n) => from + n);
 
 type Story = (h: SampleHistory) => void;
@@ -14,7 +13,8 @@ type Story = (h: SampleHistory) => void;
 function verdictOf(story: Story) {
   const history = new SampleHistory();
   story(history);
-  return check(history);
+  const timeline = new Timeline(history);
+  return { violations: check(timeline), figures: figuresOf(timeline) };
 }
 
 /** Consumer `a` is frozen for `ms` in a call of A1, and `b` handles A1 and A2 meanwhile. */
@@ -33,7 +33,98 @@ function request(h: SampleHistory, id: number): void {
   h.handle('a', 'request', id);
 }
 
+function answer(h: SampleHistory, worker: string, id: number): void {
+  h.note(worker, { type: 'replied', id });
+  h.note('client', { type: 'reply', first: id, answer: id });
+}
+
+/** A1's reply hangs and A2's is written. Then the consumer stops, and another takes over. */
+function stopWithUnwrittenReply(h: SampleHistory, ...committedAhead: number[]): void {
+  h.clean = false;
+  request(h, A1);
+  request(h, A2);
+  answer(h, 'a', A2);
+  h.commit('a', 'request', 0, committedAhead)();
+  h.revoke('a', 'clean');
+  h.handle('b', 'request', A1);
+  answer(h, 'b', A1);
+}
+
+function redrive(h: SampleHistory, id: number): void {
+  h.store('single', id);
+  Object.assign(h.logs.single.at(-1)!, { redriven: true, poisoned: false });
+  h.note('operator', { type: 'redriven', route: 'single', sent: 1 });
+  h.handle('a', 'single', id);
+}
+
+function skipAsDuplicate(h: SampleHistory, id: number): void {
+  for (const record of h.logs.deduped) record.dedupeKey = 'same';
+  h.note('a', { type: 'skipped', reason: 'duplicate', ...h.positionOf('deduped', id) });
+}
+
 const ALLOWED: Record<string, Story> = {
+  'a clean stop that repeats the successor of a request whose reply is unwritten': (h) => {
+    stopWithUnwrittenReply(h);
+    h.handle('b', 'request', A2);
+  },
+  'a commit on the word of a call that then fails, and its retry': (h) => {
+    h.publish('manual', A1);
+    const end = h.start('a', 'manual', [A1]);
+    h.note('a', { type: 'ack', call: h.call });
+    h.commit('a', 'manual', 1)();
+    end(A1);
+    h.handle('a', 'manual', A1);
+  },
+  'a retry beside a call that has passed its deadline': (h) => {
+    h.publish('timed', A1);
+    const end = h.start('a', 'timed', [A1]);
+    h.wait(100);
+    h.note('a', { type: 'aborted', call: h.call });
+    h.start('a', 'timed', [A1], 2)();
+    end();
+  },
+  'a seek back, its commit and its replay': (h) => {
+    h.publish('single', A1, A2);
+    h.handle('a', 'single', A1, A2);
+    h.commit('a', 'single', 2)();
+    h.seek('a', 'single', 0);
+    h.commit('a', 'single', 0)();
+    h.handle('a', 'single', A1, A2);
+  },
+  'a seek from outside that skips a record': (h) => {
+    h.publish('single', A1, A2);
+    h.seek('a', 'single', 1);
+    h.handle('a', 'single', A2);
+    h.commit('a', 'single', 2);
+  },
+  'a witness that overtakes a record with no attempt left': (h) => {
+    h.publish('guarded', POISON, B);
+    h.exhaust('a', 'guarded', POISON);
+    h.handle('a', 'guarded', B);
+    h.start('a', 'guarded', [POISON], ATTEMPTS + 1)(POISON);
+    h.forward('a', 'guarded', POISON, 'dlq');
+  },
+  'a duplicate that is skipped': (h) => {
+    h.publish('deduped', B, C);
+    h.handle('a', 'deduped', B);
+    skipAsDuplicate(h, C);
+    h.commit('a', 'deduped', 2);
+  },
+  'a dead letter that is redriven': (h) => {
+    h.publish('single', POISON);
+    h.exhaust('a', 'single', POISON);
+    h.forward('a', 'single', POISON, 'dlq');
+    redrive(h, POISON);
+  },
+  'health that is up while a paused record waits': (h) => {
+    h.publish('single', A1);
+    h.start('a', 'single', [A1])(A1);
+    h.note('a', { type: 'paused', route: 'single' });
+    h.wait(5000);
+    h.note('a', { type: 'health', status: 'up' });
+    h.note('a', { type: 'resumed', route: 'single' });
+    h.handle('a', 'single', A1);
+  },
   'different keys at once, and a commit with ranges': (h) => {
     h.publish('single', A1, B, C);
     const end = h.start('a', 'single', [A1]);
@@ -50,7 +141,7 @@ const ALLOWED: Record<string, Story> = {
   },
   'a batch that is split to find its poison': (h) => {
     h.publish('batch', POISON, B);
-    h.start('a', 'batch', [POISON, B], ATTEMPTS)(POISON, B);
+    h.exhaust('a', 'batch', POISON, B);
     h.start('a', 'batch', [POISON], ATTEMPTS + 1)(POISON);
     h.forward('a', 'batch', POISON, 'dlq');
     h.start('a', 'batch', [B], ATTEMPTS + 1)();
@@ -58,7 +149,7 @@ const ALLOWED: Record<string, Story> = {
   },
   'a record overtaken on its way through the retry topic': (h) => {
     h.publish('delayed', A1, A2);
-    h.start('a', 'delayed', [A1], ATTEMPTS)(A1);
+    h.exhaust('a', 'delayed', A1);
     const end = h.start('a', 'delayed', [A2]);
     h.forward('a', 'delayed', A1, 'retry');
     h.start('a', 'delayed', [A1], ATTEMPTS + 1)();
@@ -76,11 +167,11 @@ const ALLOWED: Record<string, Story> = {
   'a replay of a record whose dead letter was acknowledged after its assignment was lost': (h) => {
     h.crash();
     h.publish('single', POISON);
-    h.start('a', 'single', [POISON], ATTEMPTS)(POISON);
+    h.exhaust('a', 'single', POISON);
     h.revoke('a', 'lost');
     h.forward('a', 'single', POISON, 'dlq');
     h.revoke('a', 'clean');
-    h.start('a', 'single', [POISON], ATTEMPTS)(POISON);
+    h.exhaust('a', 'single', POISON);
     h.forward('a', 'single', POISON, 'dlq');
   },
   'an overlap with a call that was frozen past its session': (h) => {
@@ -105,7 +196,76 @@ const ALLOWED: Record<string, Story> = {
 };
 
 const PLANTED: Record<ViolationKind, Record<string, Story>> = {
+  'stale replay': {
+    'a request comes again, and the later one of its key does not': (h) =>
+      stopWithUnwrittenReply(h, 1, 2),
+    'at concurrency 1, the later record of another key does not come again': (h) => {
+      h.publish('serial', A1, B);
+      h.handle('a', 'serial', A1, B);
+      h.crash('a');
+      h.handle('b', 'serial', A1);
+    },
+  },
+  'commit went back': {
+    'a lower offset follows a higher one': (h) => {
+      h.publish('single', A1);
+      h.handle('a', 'single', A1);
+      h.commit('a', 'single', 1)();
+      h.commit('a', 'single', 0)();
+    },
+  },
+  'early abort': {
+    'a call is aborted before its deadline': (h) => {
+      h.publish('timed', A1);
+      h.start('a', 'timed', [A1]);
+      h.note('a', { type: 'aborted', call: h.call });
+      h.handle('a', 'timed', A1);
+    },
+  },
+  'called too soon': {
+    'a call starts during a pause': (h) => {
+      h.publish('single', A1);
+      h.note('a', { type: 'paused', route: 'single' });
+      h.wait(10);
+      h.handle('a', 'single', A1);
+    },
+    'a copy runs before it is due': (h) => {
+      h.publish('later', A1);
+      h.exhaust('a', 'later', A1);
+      h.forward('a', 'later', A1, 'retry');
+      h.start('a', 'later', [A1], ATTEMPTS + 1)();
+    },
+  },
+  'hidden stall': {
+    'a call is older than stuckMs': (h) => {
+      h.publish('single', A1);
+      const end = h.start('a', 'single', [A1]);
+      h.wait(2100);
+      h.note('a', { type: 'health', status: 'up' });
+      end();
+    },
+    'a write hangs': (h) => void h.note('a', { type: 'health', status: 'up', unwrittenMs: 2100 }),
+  },
+  'slow recovery': {
+    'a partition stands still long after a crash': (h) => {
+      h.publish('single', A1);
+      h.crash('a');
+      h.wait(31_000);
+      h.handle('b', 'single', A1);
+    },
+  },
   lost: {
+    'a seek back is ignored': (h) => {
+      h.publish('single', A1);
+      h.handle('a', 'single', A1);
+      h.seek('a', 'single', 0);
+    },
+    'a record is skipped as the duplicate of nothing': (h) => {
+      h.publish('deduped', B);
+      skipAsDuplicate(h, B);
+    },
+    'a redrive stores less than it says': (h) =>
+      void h.note('operator', { type: 'redriven', route: 'single', sent: 1 }),
     'an acknowledged record is not in the log': (h) => {
       h.publish('single', A1);
       h.logs.single = [];
@@ -113,6 +273,7 @@ const PLANTED: Record<ViolationKind, Record<string, Story>> = {
     'a stored record is never handled': (h) => h.publish('single', A1),
     'a dead letter is reported, and not stored': (h) => {
       h.publish('single', POISON);
+      h.exhaust('a', 'single', POISON);
       h.forward('a', 'single', POISON, 'dlq');
       h.logs['single.dlq'] = [];
     },
@@ -129,8 +290,14 @@ const PLANTED: Record<ViolationKind, Record<string, Story>> = {
   'stored twice': {
     'a write is repeated': (h) => {
       h.publish('single', A1);
+      h.handle('a', 'single', A1);
       h.store('single', A1);
       h.handle('a', 'single', A1);
+    },
+    'a record is redriven with no dead letter': (h) => {
+      h.publish('single', A1);
+      h.handle('a', 'single', A1);
+      redrive(h, A1);
     },
   },
   'never sent': {
@@ -148,14 +315,23 @@ const PLANTED: Record<ViolationKind, Record<string, Story>> = {
     },
   },
   'out of order': {
+    'a partition at concurrency 1 runs out of order across keys': (h) => {
+      h.publish('serial', B, C);
+      h.handle('a', 'serial', C, B);
+    },
+    'the output of transactions is in reverse across keys': (h) => {
+      h.publish('tx-single', B, C);
+      h.store('tx-single.out', C, B);
+    },
     'the log has a key in reverse': (h) => {
       h.publish('tx-single', A2, A1);
       h.store('tx-single.out', A1, A2);
     },
     'a key is spread over partitions': (h) => {
       h.publish('single', A1, A2);
-      h.logs.single![1].partition = 1;
       h.handle('a', 'single', A1, A2);
+      h.logs.single[1].partition = 1;
+      Object.assign(h.events.at(-2)!, { partition: 1 });
     },
     'another consumer takes the later record first': (h) => {
       h.publish('single', A1, A2);
@@ -181,6 +357,8 @@ const PLANTED: Record<ViolationKind, Record<string, Story>> = {
       h.handle('a', 'single', A1, A2);
       h.crash('a');
       h.handle('b', 'single', A2, A1);
+      h.crash('b');
+      h.handle('c', 'single', A2);
     },
     'the output of transactions is in reverse': (h) => {
       h.publish('tx-single', A1, A2);
@@ -218,9 +396,43 @@ const PLANTED: Record<ViolationKind, Record<string, Story>> = {
       h.handle('a', 'single', A2);
       h.revoke('a', 'lost');
       end();
+      h.handle('c', 'single', A3);
     },
   },
   'early commit': {
+    'a request is committed before its reply exists': (h) => {
+      request(h, B);
+      h.commit('a', 'request', 1);
+      answer(h, 'a', B);
+    },
+    'the offset passes a record that is not acknowledged': (h) => {
+      h.publish('manual', A1);
+      h.handle('a', 'manual', A1);
+      h.commit('a', 'manual', 1);
+    },
+    'commitOffsets passes another call that is running': (h) => {
+      h.publish('manual', A1, B);
+      const ends = [A1, B].map((id) => h.start('a', 'manual', [id]));
+      h.note('a', { type: 'commitOffsets', call: h.call, log: 'manual', partition: 0, offset: 2 });
+      h.commit('a', 'manual', 2);
+      for (const end of ends) end();
+    },
+    'the offset passes the target of a pending seek': (h) => {
+      h.publish('single', A1);
+      h.handle('a', 'single', A1);
+      h.seek('a', 'single', 0);
+      h.commit('a', 'single', 1);
+      h.handle('a', 'single', A1);
+    },
+    'the seek of a call passes an earlier record that is still owed': (h) => {
+      h.publish('single', A1, B);
+      h.start('a', 'single', [A1])(A1);
+      const end = h.start('a', 'single', [B]);
+      h.seek('a', 'single', 2, h.call);
+      end();
+      h.commit('a', 'single', 2);
+      h.handle('a', 'single', A1);
+    },
     'the offset passes a running call': (h) => {
       h.publish('single', A1, B);
       const end = h.start('a', 'single', [A1]);
@@ -237,12 +449,13 @@ const PLANTED: Record<ViolationKind, Record<string, Story>> = {
     },
     'the offset passes a dead letter that is not acknowledged': (h) => {
       h.publish('single', POISON);
-      h.start('a', 'single', [POISON], ATTEMPTS)(POISON);
+      h.exhaust('a', 'single', POISON);
       h.commit('a', 'single', 1);
       h.forward('a', 'single', POISON, 'dlq');
     },
     'the offset of a retry topic passes a copy that has not run': (h) => {
       h.publish('delayed', A1);
+      h.exhaust('a', 'delayed', A1);
       h.forward('a', 'delayed', A1, 'retry');
       h.commit('a', 'delayed.retry', 1);
       h.start('a', 'delayed', [A1], ATTEMPTS + 1)();
@@ -267,20 +480,32 @@ const PLANTED: Record<ViolationKind, Record<string, Story>> = {
     'a dead-lettered record is replayed after a clean handover': (h) => {
       h.crash();
       h.publish('single', POISON);
-      h.start('a', 'single', [POISON], ATTEMPTS)(POISON);
+      h.exhaust('a', 'single', POISON);
       h.forward('a', 'single', POISON, 'dlq');
       h.revoke('a', 'clean');
       h.start('b', 'single', [POISON])(POISON);
     },
     'a dead letter is doubled in a run without crashes': (h) => {
       h.publish('single', POISON);
+      h.exhaust('a', 'single', POISON);
       h.store('single.dlq', POISON, POISON);
     },
   },
   'wrongly dead-lettered': {
     'a good record is given up': (h) => {
       h.publish('single', A1);
+      h.exhaust('a', 'single', A1);
       h.forward('a', 'single', A1, 'dlq');
+    },
+    'a dead letter has had no attempt': (h) => {
+      h.publish('single', POISON);
+      h.store('single.dlq', POISON);
+    },
+    'a record goes to its retry topic with attempts left': (h) => {
+      h.publish('delayed', A1);
+      h.start('a', 'delayed', [A1])(A1);
+      h.forward('a', 'delayed', A1, 'retry');
+      h.start('a', 'delayed', [A1], ATTEMPTS + 1)();
     },
   },
   'not exactly once': {
@@ -292,15 +517,24 @@ const PLANTED: Record<ViolationKind, Record<string, Story>> = {
     'a dead letter is doubled': (h) => {
       h.crash();
       h.publish('tx-batch', POISON);
+      h.exhaust('a', 'tx-batch', POISON);
       h.store('tx-batch.dlq', POISON, POISON);
     },
     'the output of a failed call is visible': (h) => {
       h.publish('tx-batch', POISON);
+      h.exhaust('a', 'tx-batch', POISON);
       h.store('tx-batch.dlq', POISON);
       h.store('tx-batch.out', POISON);
     },
   },
   'over a limit': {
+    'a request starts behind too many unwritten replies': (h) => {
+      request(h, B);
+      Object.assign(h.events.at(-1)!, { replyBytes: LIMITS.maxQueuedBytes });
+      h.wait(10);
+      request(h, C);
+      for (const id of [B, C]) answer(h, 'a', id);
+    },
     concurrency: (h) => {
       h.publish('single', ...range(4, 5));
       for (const end of range(4, 5).map((id) => h.start('a', 'single', [id]))) end();
@@ -334,6 +568,10 @@ const PLANTED: Record<ViolationKind, Record<string, Story>> = {
     },
   },
   'wrong reply': {
+    'a caller gets an error from a handler that did not fail': (h) => {
+      request(h, B);
+      h.note('client', { type: 'reply', first: B, answer: undefined, error: true });
+    },
     'a caller gets the reply to another request': (h) => {
       request(h, B);
       h.note('client', { type: 'reply', first: B, answer: C });
@@ -345,6 +583,8 @@ const PLANTED: Record<ViolationKind, Record<string, Story>> = {
     },
   },
   'failed call': {
+    'a small emit finds the queue full': (h) =>
+      void h.note('a', { type: 'emitRefused', call: 1, bytes: 100 }),
     'a close does not flush': (h) => {
       h.send('single', A1);
       h.note('client', { type: 'closing' });
@@ -355,22 +595,6 @@ const PLANTED: Record<ViolationKind, Record<string, Story>> = {
     'a consumer gives up': (h) => void h.note('a', { type: 'broken', text: 'stopped for good' }),
     'a process ends without closing': (h) => void h.note('a', { type: 'exit', status: 0 }),
     'a process dies unasked': (h) => void h.note('a', { type: 'exit', status: 'SIGKILL' }),
-  },
-  'idle fault': {
-    'a planned fault is not made': (h) => void h.planned.push('kill leader'),
-    'a freeze does not cost the session': (h) => {
-      h.load();
-      h.fault('SIGSTOP consumer past its session', 'a', { type: 'thawed', ms: 500 });
-      h.load();
-    },
-    'a fault comes before the load': (h) => {
-      h.fault('cut client Fetch', 'client', { type: 'cut' });
-      h.load();
-    },
-    'a fault comes after the load': (h) => {
-      h.load();
-      h.fault('cut client Fetch', 'client', { type: 'cut' });
-    },
   },
 };
 

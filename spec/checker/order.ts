@@ -1,0 +1,141 @@
+import { callName, type Call } from './calls.js';
+import { slot } from './collections.js';
+import { inputName, partitionName, type Input } from './records.js';
+import type { Step } from './steps.js';
+import type { Timeline } from './timeline.js';
+import type { Findings } from './violation.js';
+
+/** One lane within one assignment. */
+class Lane {
+  highest = -1;
+  /** Called, and not through yet. */
+  readonly open = new Set<Input>();
+  /** Named by `fail`, which gives up order within the batch. */
+  readonly named = new Set<Input>();
+  /** Out of attempts. A breaker may then call later records as witnesses. */
+  readonly exhausted = new Set<Input>();
+  /** How many of its partition's seeks and drains the lane has gone back for. */
+  rewinds = 0;
+}
+
+class Assignment {
+  readonly lanes = new Map<Input[], Lane>();
+  readonly seeks = new Map<string, number>();
+  readonly since: number;
+  drains = 0;
+
+  constructor(since: number) {
+    this.since = since;
+  }
+}
+
+/** Whether the record's lane may go on to the next. */
+function isThrough({ input, what, failure }: Step): boolean {
+  if (!failure) return ['handled', 'stored', 'written', 'skipped', 'duplicate'].includes(what);
+  return input.route.kind === 'request' ? failure.exhausted : failure.toRetryTopic;
+}
+
+/**
+ * A record is called only once every earlier one of its lane is through, or comes before it in the
+ * same call. That holds over the whole run, and again within each assignment, so for replays too.
+ * The order of a transactional route is that of its output.
+ */
+export function* checkOrder(timeline: Timeline): Findings {
+  /** Of each lane, the records that were never through, in the order of the log. */
+  const waiting = new Map<Input[], Set<Input>>();
+  const waitingIn = (lane: Input[]) => slot(waiting, lane, () => new Set(lane));
+  const release = (input: Input) => input.lane && waitingIn(input.lane).delete(input);
+  /** Records that a restart need not bring back. */
+  const waived = new Set<Input>();
+  const waive = (input: Input) => waived.add(input) && release(input);
+  const assignments = new Map<string, Assignment>();
+  // A duplicate in a batch is reported only once the record that it copies is through.
+  const duplicates = new Set(timeline.steps('duplicate').map(({ input }) => input));
+  duplicates.forEach(release);
+
+  for (const event of timeline.events) {
+    if (event.type === 'revoked') assignments.delete(event.worker);
+    const assignment = slot(assignments, event.worker, () => new Assignment(event.at));
+    if (event.type === 'draining') assignment.drains++;
+    if (event.type === 'seek') {
+      const name = partitionName(event);
+      assignment.seeks.set(name, (assignment.seeks.get(name) ?? 0) + 1);
+      for (const input of timeline.skippedBy(event)) waive(input);
+    }
+    for (const step of timeline.stepsOf(event)) {
+      const { input, what, call } = step;
+      if (what === 'waived') waive(input);
+      else if (isThrough(step)) release(input);
+      const isLate = call && call.at < assignment.since;
+      const lane = input.lane && !isLate && assignment.lanes.get(input.lane);
+      if (lane) note(lane, step);
+    }
+    if (event.type !== 'start') continue;
+
+    const call = timeline.callOf(event);
+    const restarts = assignment.drains + (assignment.seeks.get(partitionName(call)) ?? 0);
+    for (const [key, inputs] of byLane(call)) {
+      let lane = slot(assignment.lanes, key, () => new Lane());
+      const mayRewind = lane.rewinds < restarts;
+      if (mayRewind && inputs.some((input) => goesBack(lane, input))) {
+        const rewinds = lane.rewinds + 1;
+        assignment.lanes.set(key, (lane = Object.assign(new Lane(), { rewinds })));
+      }
+      const isGone = (input: Input) => duplicates.has(input) || (restarts > 0 && waived.has(input));
+      yield* checkCall(call, inputs, lane, waitingIn(key), isGone);
+    }
+  }
+}
+
+function note(lane: Lane, step: Step): void {
+  const { input, what, failure } = step;
+  if (failure?.named) lane.named.add(input);
+  // A copy that an earlier assignment wrote does not end this one's retries.
+  if (isThrough(step) && (step.call || what === 'duplicate' || lane.exhausted.has(input))) {
+    lane.open.delete(input);
+  } else if (failure?.exhausted) lane.exhausted.add(input);
+}
+
+function byLane({ inputs }: Call): Map<Input[], Input[]> {
+  const lanes = new Map<Input[], Input[]>();
+  for (const input of inputs) {
+    if (input.lane && !input.route.transactional) slot(lanes, input.lane, () => []).push(input);
+  }
+  return lanes;
+}
+
+const goesBack = (lane: Lane, input: Input) =>
+  input.offset <= lane.highest && !lane.open.has(input);
+
+function* checkCall(
+  call: Call,
+  inputs: Input[],
+  lane: Lane,
+  waiting: Set<Input>,
+  isGone: (input: Input) => boolean,
+): Findings {
+  const last = inputs.reduce((a, b) => (a.offset > b.offset ? a : b));
+  const taken = new Set(inputs);
+  const isRetry = inputs.every((input) => lane.open.has(input));
+  const blocks = (earlier: Input) => {
+    if (earlier.offset > last.offset || taken.has(earlier) || isGone(earlier)) return false;
+    if (earlier.route.breaker && lane.exhausted.has(earlier)) return false;
+    return !(isRetry && lane.open.has(earlier) && lane.named.has(earlier));
+  };
+  let passed = [...lane.open].find(blocks);
+  for (const earlier of waiting) {
+    if (passed || earlier.offset > last.offset) break;
+    if (blocks(earlier)) passed = earlier;
+  }
+  if (passed) {
+    yield ['out of order', `${callName(call)} took ${inputName(last)} before ${passed.id}`];
+  }
+  for (const [index, input] of inputs.entries()) {
+    const reversed = input.offset <= inputs[index - 1]?.offset;
+    if (reversed || (goesBack(lane, input) && !isGone(input))) {
+      yield ['out of order', `${callName(call)} went back to ${inputName(input)}`];
+    }
+    lane.open.add(input);
+  }
+  lane.highest = Math.max(lane.highest, last.offset);
+}

@@ -1,0 +1,146 @@
+import type { Call } from './calls.js';
+import { slot } from './collections.js';
+import { toMs, type Event, type EventOf } from './history.js';
+import type { Input, Records } from './records.js';
+
+export interface Failure {
+  /** By `fail`, in a batch. */
+  named: boolean;
+  /** The error is not retriable. */
+  final: boolean;
+  /** No attempt is left in place. */
+  exhausted: boolean;
+  /** It goes to a retry topic next. */
+  toRetryTopic: boolean;
+}
+
+/** What one event means for one record. */
+export interface Step {
+  input: Input;
+  /**
+   * `waived`: the user said that a commit may pass it. `stored`: the broker has its copy or reply.
+   * `written`: the consumer knows that. `skipped`: by `onExhausted`. `duplicate`: by dedupe.
+   */
+  what:
+    | 'called'
+    | 'handled'
+    | 'failed'
+    | 'acknowledged'
+    | 'waived'
+    | 'stored'
+    | 'written'
+    | 'skipped'
+    | 'duplicate';
+  call?: Call;
+  failure?: Failure;
+}
+
+const each = (inputs: readonly (Input | undefined)[], what: Step['what'], call?: Call): Step[] =>
+  inputs.flatMap((input) => (input ? { input, what, call } : []));
+
+/** Turns events into steps. It must be given them in the order of time. */
+export class StepReader {
+  readonly #records: Records;
+  /** By worker and source, the source or copies that have failed there, the latest last. */
+  readonly #failed = new Map<string, Map<Input, Input[]>>();
+  readonly #finishedCopies = new Set<Input>();
+
+  constructor(records: Records) {
+    this.#records = records;
+  }
+
+  read(event: Event, call: Call | undefined): Step[] {
+    const steps = call ? this.#ofCall(event, call) : this.#ofConsumer(event);
+    for (const { input, what } of steps) {
+      if (what === 'failed') this.#failedIn(event.worker, input.source).push(input);
+      else if (input.stage > 0 && (what === 'handled' || what === 'written')) {
+        this.#finishedCopies.add(input);
+      }
+    }
+    return steps;
+  }
+
+  #ofCall(event: Event, call: Call): Step[] {
+    const aborted = event.at > (call.abortedAt ?? Infinity);
+    const unresolved = () => call.inputs.slice(call.resolved);
+    switch (event.type) {
+      case 'start':
+        call.inputs = this.#inputsOf(call);
+        return each(call.inputs, 'called', call);
+      case 'end':
+        return aborted ? [] : unresolved().flatMap((input) => stepOfEnd(input, call, event));
+      case 'aborted': {
+        const timeoutMs = call.inputs[0]?.route.timeoutMs ?? Infinity;
+        // Node's timers may fire a millisecond early.
+        if (event.at !== call.abortedAt || toMs(event.at - call.at) < timeoutMs - 1) return [];
+        return unresolved().map((input) => failed(input, call, false, false));
+      }
+      case 'resolved': {
+        const inputs = aborted ? [] : call.inputs.slice(call.resolved, event.count);
+        call.resolved += inputs.length;
+        return [...each(inputs, 'handled', call), ...each(inputs, 'waived', call)];
+      }
+      case 'ack': {
+        const meant = ({ id, route }: Input) => route.manualAck && !event.except?.includes(id);
+        const inputs = aborted ? [] : call.inputs.filter(meant);
+        return [...each(inputs, 'acknowledged', call), ...each(inputs, 'waived', call)];
+      }
+      case 'commitOffsets': {
+        const isBelow = ({ source: { log, partition, offset } }: Input) =>
+          log === event.log && partition === event.partition && offset < event.offset;
+        return each(call.inputs.filter(isBelow), 'waived', call);
+      }
+      default:
+        return [];
+    }
+  }
+
+  #ofConsumer(event: Event): Step[] {
+    const records = this.#records;
+    if (event.type === 'replied') return each([records.withId(event.id)], 'written');
+    if (event.type === 'stored') return each([records.at(event)], 'stored');
+    if (event.type !== 'forwarded' && event.type !== 'skipped') return [];
+    const input = records.at(event);
+    if (!input) return [];
+    // The server's events name the source, even if the record was last read from a retry topic.
+    const failures = this.#failedIn(event.worker, input);
+    if (event.type === 'forwarded') {
+      const known = event.exact || event.to === 'retry';
+      return each([known ? input : (failures.at(-1) ?? input)], 'written');
+    }
+    if (event.reason === 'duplicate') return each([input, ...input.copies], 'duplicate');
+    const last = failures.at(-1) ?? input;
+    return each([...new Set([last, ...failures.filter(({ log }) => log === last.log)])], 'skipped');
+  }
+
+  #inputsOf({ route, log, partition, offsets, copies }: Call): Input[] {
+    return offsets.flatMap((offset, index) => {
+      if (copies) return this.#records.at({ log, partition, offset: copies[index] }) ?? [];
+      const source = this.#records.at({ log: route, partition, offset });
+      if (log === route) return source ?? [];
+      // A retry topic can hold several copies of a record, and each needs a finish of its own.
+      const candidates = source?.copies.filter((copy) => copy.log === log) ?? [];
+      return candidates.find((copy) => !this.#finishedCopies.has(copy)) ?? candidates.at(-1) ?? [];
+    });
+  }
+
+  #failedIn(worker: string, source: Input): Input[] {
+    const bySource = slot(this.#failed, worker, () => new Map());
+    return slot(bySource, source, () => []);
+  }
+}
+
+function stepOfEnd(input: Input, call: Call, end: EventOf<'end'>): Step[] {
+  const lists = (ids: number[] | undefined) => ids?.includes(input.id) ?? false;
+  if (lists(end.failed)) return [failed(input, call, lists(end.named), lists(end.final))];
+  return lists(end.unresolved) ? [] : [{ input, what: 'handled', call }];
+}
+
+function failed(input: Input, call: Call, named: boolean, final: boolean): Step {
+  const { attempts, retryTopics = [], onExhausted } = input.route;
+  const exhausted = onExhausted !== 'block' && (final || call.attempt >= attempts);
+  // A batch that throws is split before any of its records is given up.
+  const isOwn = named || call.inputs.length - call.resolved === 1;
+  const toRetryTopic = exhausted && isOwn && !final && input.stage < retryTopics.length;
+  return { input, what: 'failed', call, failure: { named, final, exhausted, toRetryTopic } };
+}
