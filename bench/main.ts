@@ -34,7 +34,7 @@ async function main(args: string[]): Promise<boolean> {
   }
   if (!flags.clean) {
     const names = flags.rows.flatMap(({ cases }) => cases.map(({ contender }) => contender));
-    await setUp(names);
+    await setUp(names, flags.against);
     if (names.includes('java')) await toolsClasspath();
   } else if (!process.env.KAFKA_BROKERS) throw new Error('--clean needs KAFKA_BROKERS.');
 

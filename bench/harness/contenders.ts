@@ -14,6 +14,7 @@ interface Entrant {
 const entrants = {
   ours: { label: 'this transport', library: 'ours' },
   ours24: { label: 'this transport, Node 24', library: 'ours', node24: true },
+  against: { label: 'another commit', library: 'ours' },
   builtin: { label: 'Nest built-in', library: 'builtin' },
   kafkajs: { label: 'kafkajs', library: 'kafkajs' },
   tawk: { label: 'tawk, Nest 11', library: 'tawk', peer: 'tawk' },
@@ -28,3 +29,6 @@ const entrants = {
 
 export type ContenderName = keyof typeof entrants;
 export const CONTENDERS: Record<ContenderName, Entrant> = entrants;
+
+/** What `--contender` takes. Another commit joins through `--against`. */
+export const SELECTABLE = Object.keys(entrants).filter((name) => name !== 'against');

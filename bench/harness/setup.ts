@@ -11,6 +11,8 @@ export const BENCH = fileURLToPath(new URL('..', import.meta.url));
 export const ROOT = join(BENCH, '..');
 /** A copy of the package, so that a build in the main folder cannot disturb a run. */
 const STAGE = join(BENCH, 'dist');
+/** The package at the commit of `--against`. Its copy of the workers imports it by its own name. */
+const OTHER_STAGE = join(STAGE, 'against');
 const WINDOWS = process.platform === 'win32';
 const SETUP_LIMIT_MS = 600_000;
 
@@ -19,9 +21,10 @@ export const peerFolder = (peer: Peer): string => join(BENCH, 'peers', peer);
 export function commandOf(name: ContenderName): { node: string; script: string } {
   const { peer, node24 } = CONTENDERS[name];
   const newer = join(peerFolder('platformatic'), 'node_modules/node/bin/node');
+  const stage = name === 'against' ? OTHER_STAGE : STAGE;
   return {
     node: node24 ? newer : process.execPath,
-    script: join(peer ? join(peerFolder(peer), 'dist') : STAGE, 'worker/main.js'),
+    script: join(peer ? join(peerFolder(peer), 'dist') : stage, 'worker/main.js'),
   };
 }
 
@@ -35,18 +38,36 @@ async function run(cwd: string, command: string, args: string[]): Promise<void> 
   }
 }
 
-async function build(): Promise<void> {
+function compile(...args: string[]): Promise<void> {
   const tsc = createRequire(import.meta.url).resolve('typescript/bin/tsc');
-  const compile = (...args: string[]) => run(ROOT, process.execPath, [tsc, '--project', ...args]);
+  return run(ROOT, process.execPath, [tsc, '--project', ...args]);
+}
+
+/** The same JavaScript as `npm run build` makes, without the wait for the type checker. */
+function compileLib(source: string, stage: string): Promise<void> {
+  const fast = ['--noCheck', '--noResolve', '--declaration', 'false'];
+  return compile(join(source, 'tsconfig.esm.json'), ...fast, '--outDir', join(stage, 'dist/esm'));
+}
+
+/** It runs with today's workers and dependencies, so that only `lib` differs. */
+async function buildCommit(commit: string): Promise<void> {
+  const paths = ['lib', 'package.json', 'tsconfig.json', 'tsconfig.esm.json'];
+  const output = `--output=${join(OTHER_STAGE, 'source.tar')}`;
+  mkdirSync(OTHER_STAGE);
+  await run(ROOT, 'git', ['archive', output, '--end-of-options', commit, ...paths]);
+  await run(OTHER_STAGE, 'tar', ['-xf', 'source.tar']);
+  await compileLib(OTHER_STAGE, OTHER_STAGE);
+}
+
+async function build(against: string | undefined): Promise<void> {
   rmSync(STAGE, { recursive: true, force: true });
   mkdirSync(STAGE);
   cpSync(join(ROOT, 'package.json'), join(STAGE, 'package.json'));
-  // The same JavaScript as `npm run build` makes, without the wait for the type checker.
-  const fast = ['--noCheck', '--noResolve', '--declaration', 'false'];
-  await Promise.all([
-    compile('tsconfig.esm.json', ...fast, '--outDir', join(STAGE, 'dist/esm')),
-    compile('bench/tsconfig.worker.json'),
-  ]);
+  if (against !== undefined) await buildCommit(against);
+  await Promise.all([compileLib(ROOT, STAGE), compile('bench/tsconfig.worker.json')]);
+  if (against !== undefined) {
+    cpSync(join(STAGE, 'worker'), join(OTHER_STAGE, 'worker'), { recursive: true });
+  }
 }
 
 async function install(peer: Peer): Promise<void> {
@@ -59,13 +80,13 @@ async function install(peer: Peer): Promise<void> {
   cpSync(lock, installed);
 }
 
-export async function setUp(names: readonly ContenderName[]): Promise<void> {
+export async function setUp(names: readonly ContenderName[], against?: string): Promise<void> {
   const peers = new Set<Peer>();
   for (const { peer, node24 } of names.map((name) => CONTENDERS[name])) {
     if (peer) peers.add(peer);
     if (node24) peers.add('platformatic');
   }
-  await Promise.all([build(), ...[...peers].map(install)]);
+  await Promise.all([build(against), ...[...peers].map(install)]);
   for (const peer of peers) {
     cpSync(join(STAGE, 'worker'), join(peerFolder(peer), 'dist/worker'), { recursive: true });
   }

@@ -42,6 +42,16 @@ export function figureOf({ rounds }: RowResult, id: string, figure: Figure): Spr
   return spreadOf(rounds.map((round) => round.get(id)?.[figure] ?? NaN));
 }
 
+/** One case's figure over another's, taken within each round. */
+export function ratioOf(
+  { rounds }: RowResult,
+  [id, otherId]: [string, string],
+  figure: Figure,
+): Spread | undefined {
+  const read = (round: Round, of: string): number => round.get(of)?.[figure] ?? NaN;
+  return spreadOf(rounds.map((round) => read(round, id) / read(round, otherId)));
+}
+
 /** A ratio is taken within each round. Targets whose cases did not all run are left out. */
 export function verdictsOf({ row, rounds }: RowResult): Verdict[] {
   return row.targets.flatMap((target) => {

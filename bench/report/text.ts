@@ -1,6 +1,6 @@
 // The report for a terminal.
 import { cellsOf, goalOf, withRange } from './format.js';
-import { verdictsOf, type RowResult, type Verdict } from './results.js';
+import { ratioOf, verdictsOf, type RowResult, type Verdict } from './results.js';
 
 function aligned(lines: string[][]): string[] {
   const width = (column: number): number =>
@@ -15,6 +15,18 @@ function verdictText({ target, value, met }: Verdict): string {
   return `${met ? 'met   ' : 'MISSED'} ${target.what}: ${measured}; target ${goalOf(target)}`;
 }
 
+/** Under `--against`: each figure of the working tree over that of the other commit. */
+function comparisons(result: RowResult): string[] {
+  return result.row.cases.flatMap(({ id, label, baselineOf }) => {
+    if (baselineOf === undefined) return [];
+    const ratios = result.row.figures.flatMap((figure) => {
+      const ratio = ratioOf(result, [baselineOf, id], figure);
+      return ratio ? `${figure} ${withRange(ratio, '×')}` : [];
+    });
+    return ratios.length > 0 ? `  Ratio to ${label}: ${ratios.join(', ')}` : [];
+  });
+}
+
 export function rowText(result: RowResult, seconds: number): string {
   const { row, rounds, failures } = result;
   const ran = row.cases.filter(({ id }) => !failures.has(id));
@@ -22,6 +34,7 @@ export function rowText(result: RowResult, seconds: number): string {
   return [
     `${row.title} [${row.id}, ${Math.round(seconds)} s]`,
     ...aligned([heading, ...ran.map(({ id, label }) => [label, ...cellsOf(result, id)])]),
+    ...comparisons(result),
     ...verdictsOf(result).map((verdict) => `  ${verdictText(verdict)}`),
     ...[...failures].map(([id, reason]) => `  FAILED ${id}: ${reason}`),
     '',

@@ -14,6 +14,8 @@ export interface Case {
   /** A server to run beside it. */
   responder?: Job<'respond'>;
   outputPartitions?: number;
+  /** Under `--against`, the id of the case that this one repeats with the other commit. */
+  baselineOf?: string;
 }
 
 /** A figure of a case in one round; NaN if that case did not run. */
