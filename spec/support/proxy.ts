@@ -165,7 +165,7 @@ export class KafkaProxy {
 }
 
 /** Calls back with each whole length-prefixed frame, prefix included. */
-function onFrames(socket: net.Socket, onFrame: (frame: Buffer) => void): void {
+export function onFrames(socket: net.Socket, onFrame: (frame: Buffer) => void): void {
   let chunks: Buffer[] = [];
   let held = 0;
   let needed = 4;

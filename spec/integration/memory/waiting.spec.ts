@@ -1,0 +1,43 @@
+import { describe, it } from 'vitest';
+import { range } from '../failures/support.js';
+import { MIB, newTopic, produceAll, SLACK_MIB, startMeasured } from './support.js';
+
+const BUFFER_MIB = 8;
+const maxBufferedBytes = BUFFER_MIB * MIB;
+
+describe.concurrent('the memory that waiting records hold', () => {
+  it.for([
+    { what: 'small payloads', payload: {} },
+    // Decoded, these objects take several times the bytes of their JSON.
+    { what: 'large payloads', payload: { lines: range(120).map((n) => ({ n, sku: `s${n}` })) } },
+    { what: 'errors that hold large objects', payload: { errorBytes: 20_000 } },
+  ])('stays within maxBufferedBytes in backoff, with $what', async ({ payload }, test) => {
+    const events = await newTopic();
+    const server = await startMeasured(test, {
+      topics: { events },
+      options: { maxBufferedBytes },
+      handlerOptions: { concurrency: 64, retry: { delayMs: 600_000, maxDelayMs: 600_000 } },
+    });
+    // 10,000 fail. The rest succeed, so that this does not look like an outage.
+    await produceAll(
+      events,
+      range(12_500).map((n) => ({ fails: n % 5 !== 0, ...payload })),
+    );
+
+    const { peakMiB, waiting, failures } = await server.atRest();
+    test.expect(peakMiB).toBeLessThan(BUFFER_MIB + SLACK_MIB);
+    test.expect(waiting).toBe(failures);
+    test.expect(waiting).toBeGreaterThan(100);
+  });
+
+  it('stays within maxBufferedBytes when no record is ever acknowledged', async (test) => {
+    const events = await newTopic();
+    const options = { maxBufferedBytes, run: { autoCommit: false } };
+    const server = await startMeasured(test, { topics: { events }, options });
+    await produceAll(events, Array(60_000).fill({ padding: 'x'.repeat(400) }));
+
+    const { peakMiB, calls } = await server.atRest();
+    test.expect(peakMiB).toBeLessThan(BUFFER_MIB + SLACK_MIB);
+    test.expect(calls).toBeGreaterThan(1000);
+  });
+});
