@@ -9,6 +9,7 @@ export {
   type ValidationIssue,
 } from './errors.js';
 export { MemoryDedupeStore } from './failure/memory-dedupe-store.js';
+export { isOutageError } from './failure/outage-error.js';
 export type { KafkaServerEventMap, KafkaServerEvents } from './observe/events.js';
 export type { GroupHealth, KafkaServerHealth, PartitionHealth } from './observe/health.js';
 export type { Instrument } from './observe/instrument.js';
