@@ -139,6 +139,47 @@ describe.concurrent('health and status', () => {
     await recovery(server);
   });
 
+  it.for([
+    ['hangs', {}, () => gate().promise, /retry.1\[0\]: offset 0 has been stuck/],
+    ['is not acknowledged', { autoCommit: false }, nothing, /offset 0 has not been acknowledged/],
+  ])('name a retry copy that %s while later ones are not yet due', async (row, test) => {
+    const [, run, retry, reason] = row;
+    const topic = await createTopic(unique());
+    const handle = (value, context) => {
+      if (context.getAttempt() === 1) throw new Error('later');
+      return value === 'first' ? retry() : context.ack();
+    };
+    const options = { concurrency: 8, retry: { attempts: 1, topics: [1000] } };
+    const { server } = await startApp(test, [onEvent(topic, handle, options)], {
+      run,
+      gracePeriod: 0,
+      health: { stuckMs: 2500 },
+    });
+    const stopLoad = keepDoing((n) =>
+      produce(topic, [n === 0 ? 'first' : 'next']).then(() => sleep(100)),
+    );
+    test.onTestFinished(async () => void (await stopLoad()));
+    const isNamed = () => server.getHealth().reasons.some((text) => reason.test(text));
+    expect(await until(isNamed, 'the reason', 20_000)).toBe(true);
+  });
+
+  it('name a call that hangs in a paused partition, but not a retry that waits there', async (test) => {
+    const [hung, retried] = await Promise.all(range(2).map(() => createTopic(unique())));
+    const handle = (value) => {
+      server.pause(value === 'hang' ? hung : retried);
+      return value === 'hang' ? gate().promise : Promise.reject(new Error('later'));
+    };
+    const { server, events } = await startApp(test, [onEvent([hung, retried], handle)], {
+      gracePeriod: 0,
+      health: { stuckMs: 500 },
+    });
+    await produce(retried, ['fail']);
+    await until(() => events.retried.length === 1);
+    await produce(hung, ['hang']);
+    await until(() => server.getHealth().status === 'degraded', 'the reason', 20_000);
+    expect(server.getHealth().reasons).toEqual([expect.stringContaining(`${hung}[0]`)]);
+  });
+
   it('do not call a partition stuck between two looks at it', async (test) => {
     const topic = await createTopic(unique());
     const { server } = await startApp(test, [onEvent(topic, nothing)], { health: { stuckMs: 1 } });
