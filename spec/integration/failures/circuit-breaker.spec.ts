@@ -144,8 +144,13 @@ describe.concurrent('the circuit breaker', () => {
     async (shape, test) => {
       const stored = [];
       let down = false;
+      // On a busy machine, the two bad records may have opened the circuit briefly before this.
+      let earlierChanges;
       const handle = ({ n }, context) => {
-        if (n === 20 && app?.events.circuit.length === 0) down = true;
+        if (n === 20 && earlierChanges === undefined) {
+          earlierChanges = app.events.circuit.length;
+          down = true;
+        }
         if (down || n === 5 || (n === 8 && context.getAttempt() < 3)) throw new Error('failed');
         stored.push(n);
       };
@@ -159,7 +164,7 @@ describe.concurrent('the circuit breaker', () => {
       const app = await consume(test, [], (topic) => onEach(topic, handle, options));
       const copies = numbered(range(80).filter((n) => n > 11 && n % 4 === 0));
       await produce(app.topic, [...numbered(range(80)), ...copies]);
-      await until(() => app.events.circuit.length > 6, 'some probes');
+      await until(() => app.events.circuit.length > earlierChanges + 6, 'some probes');
       down = false;
       await until(() => stored.length + app.events['dead-lettered'].length >= 80, 'every record');
       await app.done(80 + copies.length);
