@@ -54,8 +54,7 @@ export class Session implements Workload {
     this.#settings = settings;
     this.#publisher = publisher;
     this.#committer = new Committer(driver, settings);
-    const producer = producerFacade(sender, driver, settings, this.#committer);
-    this.producer = { ...producer, connect: () => detached(() => producer.connect()) };
+    this.producer = producerFacade(sender, driver, settings, this.#committer);
   }
 
   transaction<T>(work: (draft: Draft) => T | Promise<T>): Promise<T> {

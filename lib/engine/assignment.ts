@@ -1,15 +1,15 @@
-import { Chain, type Linked } from '../chain.js';
 import type { Clock } from '../clock.js';
 import { Batcher, type BatchRules } from './batcher.js';
 import type { Budget } from './budget.js';
-import { costOf, type Entry } from './entry.js';
+import { CallGate, type CallLimit } from './call-gate.js';
+import type { Entry } from './entry.js';
 import { Intake, type IntakeSource } from './intake.js';
-import { Job, type JobHost } from './job.js';
+import { Job, type Completion, type JobHost, type Wait } from './job.js';
 import type { Ledger } from './ledger.js';
-import { repack } from './repack.js';
+import { Lifecycle } from './lifecycle.js';
 import type { Contender, Scheduler } from './scheduler.js';
-
-const MIN_REPACK_BYTES = 512 * 1024;
+import { StallWatch } from './stall-watch.js';
+import { BLOCKED, FORWARDING, QUEUED, RUNNING, WAITING, type State } from './states.js';
 
 /** What all assignments of a server share. */
 export interface Engine {
@@ -22,17 +22,16 @@ export interface Engine {
 
 export interface AssignmentRules extends BatchRules {
   concurrency: number;
+  limits: readonly CallLimit[];
+  /** What a job between two calls costs in memory, beyond its records. */
+  idleJobBytes: number;
   /** A stop keeps working on overtaken records while the ledger has more gaps than this. */
   maxGaps: number;
-  /** Settles the job's records and ends it. Never throws. */
+  /** Completes the job's records and ends it. Never throws. */
   work(job: Job): void;
 }
 
-interface Write extends Linked<Write> {
-  readonly entry: Entry;
-}
-
-/** One tenure of one partition: runs its records as jobs, within its own and the shared limits. */
+/** Runs one partition's records as jobs, from when reading starts until it stops. */
 export class Assignment implements Contender, JobHost {
   slots = 0;
   activeSince = 0;
@@ -40,57 +39,73 @@ export class Assignment implements Contender, JobHost {
   after: Contender | undefined = undefined;
   stopping = false;
   aborted = false;
+  /** The highest offset that has been given to a job. */
+  highestStarted = -1;
   readonly intake: Intake;
+  readonly stalls: StallWatch;
   readonly #scheduler: Scheduler;
   readonly #clock: Clock;
   readonly #rules: AssignmentRules;
   readonly #ledger: Ledger;
+  readonly #gate: CallGate;
   readonly #batcher: Batcher;
-  readonly #jobs = new Chain<Job>();
-  /** Jobs whose wait is over: those that kept their place, and those that need one. */
-  readonly #placed = new Set<Job>();
-  readonly #unplaced = new Set<Job>();
-  /** Settled records that await a write. */
-  readonly #writing = new Chain<Write>();
-  #places = 0;
-  #paused = false;
-  #releasedBytes = 0;
+  readonly #lifecycle: Lifecycle;
+  /** Jobs whose wait is over, and that need a slot. */
+  readonly #woken = new Set<Job>();
   readonly #onStopped: (() => void)[] = [];
 
   constructor(engine: Engine, rules: AssignmentRules, source: IntakeSource, ledger: Ledger) {
-    this.#scheduler = engine.scheduler;
-    this.#clock = engine.clock;
+    const { scheduler, clock, budget, fillClock = clock } = engine;
+    this.#scheduler = scheduler;
+    this.#clock = clock;
     this.#rules = rules;
     this.#ledger = ledger;
-    this.#scheduler.join();
-    this.intake = new Intake(source, ledger, engine.budget, this.poke);
-    this.#batcher = new Batcher(rules, this.intake, engine.fillClock ?? engine.clock, this.poke);
+    scheduler.join();
+    const gate = (this.#gate = new CallGate(rules.limits, this.lookForWork));
+    const intake = (this.intake = new Intake(source, ledger, budget, this.lookForWork));
+    const batcher = (this.#batcher = new Batcher(rules, intake, gate, fillClock, this.lookForWork));
+    const lifecycle = (this.#lifecycle = new Lifecycle({
+      ledger,
+      intake,
+      batcher,
+      idleJobBytes: rules.idleJobBytes,
+      releaseSlot: () => scheduler.release(this),
+      onWritten: this.lookForWork,
+    }));
+    this.stalls = new StallWatch({ lifecycle, ledger, intake, gate }, clock);
   }
 
   get paused(): boolean {
-    return this.#paused;
+    return this.#gate.paused;
   }
 
   set paused(paused: boolean) {
-    this.#paused = paused;
-    this.poke();
+    if (paused && !this.#gate.paused) this.stalls.onPause();
+    if (!paused && this.#gate.paused) this.stalls.onResume();
+    this.#gate.paused = paused;
+    this.lookForWork();
   }
 
-  /** Jobs that are between calls. */
-  get resting(): number {
-    return this.#jobs.size - this.slots;
+  get jobs(): Job[] {
+    return this.#lifecycle.jobs.toArray();
   }
 
-  get awaitsDueTime(): boolean {
-    return this.#batcher.awaitsDueTime;
+  /** Some record has been given to a handler, and is neither finished nor merely unacknowledged. */
+  get hasStartedWork(): boolean {
+    return this.#lifecycle.jobs.size + this.#lifecycle.writes.size > 0;
   }
 
-  /** Looks for work again, after anything that may have changed. */
-  readonly poke = (): void => {
+  /** Jobs that are between calls, and a next record that is held back on purpose. */
+  get waiting(): number {
+    return this.#lifecycle.jobs.size - this.slots + Number(this.#gate.delaying);
+  }
+
+  /** To be called after anything that may have let a call start, or a stop end. */
+  readonly lookForWork = (): void => {
     if (this.aborted) return;
     this.intake.refresh();
     this.#scheduler.offer(this);
-    if (this.stopping && this.#jobs.size + this.#writing.size === 0 && !this.ready()) this.#close();
+    if (this.stopping && !this.hasStartedWork && !this.prepare()) this.#close();
   };
 
   /**
@@ -105,88 +120,85 @@ export class Assignment implements Contender, JobHost {
       });
       this.#onStopped.push(cancel, resolve);
       this.#halt();
-      this.poke();
+      this.lookForWork();
     });
   }
 
   /** Ends at once. Calls that still run are signalled, and their results are ignored. */
   abort(reason: Error): void {
     if (this.aborted) return;
-    const jobs = this.#jobs.toArray();
+    const { jobs } = this;
     this.#halt();
     this.#close();
     for (const job of jobs) job.abort(reason);
   }
 
-  ready(): boolean {
-    if (this.#paused || this.aborted) return false;
-    if (this.#placed.size > 0) return true;
-    if (this.#places >= this.#rules.concurrency) return false;
-    if (this.#unplaced.size > 0) return true;
-    if (this.#serial && this.#jobs.size > 0) return false;
-    if (this.stopping && (this.#serial || this.#ledger.gaps <= this.#rules.maxGaps)) return false;
-    return this.#batcher.ready();
+  prepare(): boolean {
+    const { concurrency, maxGaps } = this.#rules;
+    if (this.aborted || this.slots >= concurrency || !this.#gate.isOpen(this.slots)) return false;
+    if (this.#woken.size > 0) return true;
+    if (this.#lifecycle.busyJobs >= concurrency) return false;
+    if (this.#serial && this.#lifecycle.jobs.size > 0) return false;
+    if (this.stopping && (this.#serial || this.#ledger.gaps <= maxGaps)) return false;
+    return this.#batcher.prepare();
   }
 
-  start(): void {
-    const resumed = this.#placed.size > 0 ? this.#placed : this.#unplaced;
-    if (resumed.size === 0) {
-      const job = new Job(this, this.#batcher.take());
-      this.#places++;
-      this.#jobs.add(job);
-      this.#rules.work(job);
-      return;
-    }
-    const job = resumed.values().next().value!;
-    resumed.delete(job);
-    if (!job.hasPlace) this.#places++;
-    job.hasPlace = job.hasSlot = true;
-    job.resume?.(true);
+  start(now: number): void {
+    if (this.#woken.size > 0) this.#resume(this.#woken.values().next().value!);
+    else this.#begin(new Job(this, this.#batcher.take(), now));
   }
 
-  settle(entry: Entry): void {
-    if (this.aborted || entry.settled) return;
-    entry.settled = true;
-    this.#batcher.release(entry);
-    if (!entry.awaits) {
-      this.#finish(entry);
-      return;
-    }
-    const write = { entry, before: undefined, after: undefined };
-    this.#writing.add(write);
-    void entry.awaits.then((written) => {
-      this.#writing.delete(write);
-      if (written && !this.aborted) this.#finish(entry);
-      this.poke();
-    });
+  complete(job: Job, entry: Entry, completion: Completion): void {
+    this.#lifecycle.complete(job, entry, completion);
   }
 
-  mark(entry: Entry): void {
-    if (entry.awaits || (this.aborted && !entry.settled)) return;
-    if (entry.acknowledged) this.#ledger.finish(entry.record.offset);
-    else this.#ledger.handle(entry.record.offset);
+  countAttempt(entry: Entry): void {
+    this.#lifecycle.countAttempt(entry);
   }
 
-  takeBehind(entry: Entry): Entry | undefined {
-    return this.stopping ? undefined : this.#batcher.takeBehind(entry, this.#serial);
+  acknowledge(entry: Entry): void {
+    this.#lifecycle.acknowledge(entry);
   }
 
-  vacate(job: Job, keepPlace: boolean): void {
-    this.#free(job, keepPlace);
-    this.poke();
+  passEarly(entry: Entry): void {
+    this.#lifecycle.passEarly(entry);
   }
 
-  requeue(job: Job): void {
-    (job.hasPlace ? this.#placed : this.#unplaced).add(job);
-    this.poke();
+  allowOvertaking(entry: Entry): void {
+    this.#lifecycle.allowOvertaking(entry);
+  }
+
+  followsUnfinished({ record, lane }: Entry): () => boolean {
+    return this.#ledger.followsUnfinished.bind(this.#ledger, record.offset, lane?.key);
+  }
+
+  takeBehind(job: Job, entry: Entry): Entry | undefined {
+    const next = this.stopping ? undefined : this.#batcher.takeBehind(entry, this.#serial);
+    if (next) this.#lifecycle.join(job, next);
+    return next;
+  }
+
+  suspend(job: Job, state: State, until: Wait | undefined, thenCall: boolean): void {
+    const wake = (): void => {
+      if (!job.resume) return;
+      if (thenCall) this.#woken.add(job);
+      else endWait(job, true);
+      this.lookForWork();
+    };
+    this.#lifecycle.moveJob(job, state);
+    if (until) job.cancelWait = until(wake);
+    else this.#woken.add(job);
+    this.lookForWork();
+  }
+
+  forward(job: Job): void {
+    this.#lifecycle.moveJob(job, FORWARDING);
+    this.lookForWork();
   }
 
   end(job: Job): void {
-    this.#jobs.delete(job);
-    this.#free(job, false);
-    // Repacking costs as much as is live, so it waits until as much has been released.
-    if (this.#releasedBytes > Math.max(MIN_REPACK_BYTES, this.intake.liveBytes)) this.#repack();
-    this.poke();
+    this.#lifecycle.moveJob(job, QUEUED);
+    this.lookForWork();
   }
 
   /** With one call at a time, a waiting record holds up all that follow it. */
@@ -194,46 +206,51 @@ export class Assignment implements Contender, JobHost {
     return this.#rules.concurrency === 1;
   }
 
-  #finish(entry: Entry): void {
-    entry.awaits = undefined;
-    this.mark(entry);
-    this.intake.release(entry);
-    this.#releasedBytes += costOf(entry.record);
-  }
-
-  #free(job: Job, keepPlace: boolean): void {
-    if (job.hasSlot) this.#scheduler.release(this);
-    job.hasSlot = false;
-    if (!job.hasPlace || keepPlace) return;
-    job.hasPlace = false;
-    this.#places--;
-  }
-
-  #repack(): void {
-    this.#releasedBytes = 0;
-    const entries = this.#batcher.lingering();
-    for (const { entry } of this.#writing.toArray()) entries.push(entry);
-    for (const job of this.#jobs.toArray()) {
-      for (const entry of job.entries) if (!entry.settled) entries.push(entry);
+  #begin(job: Job): void {
+    this.#lifecycle.moveJob(job, RUNNING);
+    this.highestStarted = Math.max(this.highestStarted, job.entries.at(-1)!.record.offset);
+    const until = this.#gate.admit(job, true);
+    if (!until) {
+      this.#rules.work(job);
+      return;
     }
-    if (entries.length > 0) repack(entries);
+    void job.wait(until, BLOCKED).then((proceed) => {
+      if (proceed && !this.aborted) this.#rules.work(job);
+      else job.end();
+    });
+  }
+
+  #resume(job: Job): void {
+    const wasBlocked = job.state === BLOCKED;
+    this.#woken.delete(job);
+    this.#lifecycle.moveJob(job, RUNNING);
+    const until = this.#gate.admit(job, wasBlocked);
+    if (until) this.suspend(job, wasBlocked ? BLOCKED : WAITING, until, true);
+    else endWait(job, true);
   }
 
   #halt(): void {
     this.stopping = true;
     this.intake.stop();
     this.#batcher.stop();
-    this.#placed.clear();
-    this.#unplaced.clear();
-    for (const job of this.#jobs.toArray()) job.resume?.(false);
+    this.#woken.clear();
+    for (const job of this.jobs) endWait(job, false);
   }
 
   #close(): void {
     if (this.aborted) return;
     this.aborted = true;
-    for (const job of this.#jobs.clear()) this.#free(job, false);
+    this.#lifecycle.close();
+    this.#gate.close();
     this.intake.close();
     this.#scheduler.leave(this);
     for (const listener of this.#onStopped) listener();
   }
+}
+
+function endWait(job: Job, proceed: boolean): void {
+  const { resume, cancelWait } = job;
+  job.resume = job.cancelWait = undefined;
+  if (!proceed) cancelWait?.();
+  resume?.(proceed);
 }

@@ -1,19 +1,6 @@
 import type { InboundRecord } from '../driver/records.js';
-import { Queue, type Entry } from './entry.js';
-
-/** The records of one key. It queues those that must wait for an earlier one. */
-export class Lane extends Queue<Entry> {
-  readonly key: unknown;
-  /** The batch that holds the lane, and how many of its unsettled records are the lane's. */
-  holder: readonly Entry[] | undefined = undefined;
-  held = 0;
-  next: Lane | undefined = undefined;
-
-  constructor(key: unknown) {
-    super();
-    this.key = key;
-  }
-}
+import { Queue } from '../queue.js';
+import { Lane, type Entry, type TrackedEntry } from './entry.js';
 
 /** The key of a record's lane; undefined if the record has no order. */
 export type LaneOf = (record: InboundRecord) => unknown;
@@ -31,17 +18,17 @@ export class Backlog {
 
   /** Moves records whose turn has come into `batch`. They are older than any yet to be offered. */
   fill(batch: Entry[], maxSize: number): void {
-    if (!this.#freed.head) return;
+    if (!this.#freed.first) return;
     while (batch.length < maxSize) {
       const lane = this.#freed.shift();
       if (!lane) break;
-      while (lane.head && batch.length < maxSize) hold(lane, batch, lane.shift()!);
+      while (lane.first && batch.length < maxSize) hold(lane, batch, lane.shift()!);
     }
     if (batch.length > 1) batch.sort((a, b) => a.record.offset - b.record.offset);
   }
 
   /** Adds the partition's next record to `batch`, or leaves it to wait in its lane. */
-  offer(entry: Entry, batch: Entry[]): void {
+  offer(entry: TrackedEntry, batch: Entry[]): void {
     const key = this.#laneOf?.(entry.record);
     if (key === undefined) {
       batch.push(entry);
@@ -54,7 +41,7 @@ export class Backlog {
       this.#lanes.set(key, lane);
     }
     entry.lane = lane;
-    if (lane.holder === batch && !lane.head) hold(lane, batch, entry);
+    if (lane.holder === batch && !lane.first) hold(lane, batch, entry);
     else lane.push(entry);
   }
 
@@ -68,12 +55,12 @@ export class Backlog {
   release({ lane }: Entry): void {
     if (!lane || --lane.held > 0) return;
     lane.holder = undefined;
-    if (lane.head) this.#freed.push(lane);
+    if (lane.first) this.#freed.push(lane);
     else this.#lanes.delete(lane.key);
   }
 
   *waiting(): Generator<Entry> {
-    for (const lane of this.#lanes.values()) if (lane.head) yield* lane;
+    for (const lane of this.#lanes.values()) if (lane.first) yield* lane;
   }
 }
 

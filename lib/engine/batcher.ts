@@ -1,6 +1,6 @@
 import type { Clock } from '../clock.js';
-import type { InboundRecord } from '../driver/records.js';
 import { Backlog, type LaneOf } from './backlog.js';
+import type { CallGate } from './call-gate.js';
 import type { Entry } from './entry.js';
 import type { Intake } from './intake.js';
 
@@ -9,37 +9,38 @@ export interface BatchRules {
   laneOf: LaneOf | undefined;
   maxSize: number;
   maxWaitMs: number;
-  /** For a partition whose records may not run before a time of their own. */
-  delay: { clock: Clock; dueAt(record: InboundRecord): number } | undefined;
 }
 
 /** Forms a partition's next batch, and says when it may go. */
 export class Batcher {
   readonly #rules: BatchRules;
   readonly #intake: Intake;
+  readonly #gate: CallGate;
   readonly #clock: Clock;
   readonly #onReady: () => void;
   readonly #backlog: Backlog;
   #batch: Entry[] = [];
   #cancelFillWait: (() => void) | undefined;
   #waitedToFill = false;
-  #cancelDueWait: (() => void) | undefined;
-  #head: { entry: Entry; dueAt: number } | undefined;
   #stopped = false;
 
-  constructor(rules: BatchRules, intake: Intake, clock: Clock, onReady: () => void) {
+  constructor(
+    rules: BatchRules,
+    intake: Intake,
+    gate: CallGate,
+    clock: Clock,
+    onReady: () => void,
+  ) {
     this.#rules = rules;
     this.#intake = intake;
+    this.#gate = gate;
     this.#clock = clock;
     this.#onReady = onReady;
     this.#backlog = new Backlog(rules.laneOf);
   }
 
-  get awaitsDueTime(): boolean {
-    return this.#cancelDueWait !== undefined;
-  }
-
-  ready(): boolean {
+  /** Fills the next batch as far as it can, and tells whether that may go now. */
+  prepare(): boolean {
     const { maxSize, maxWaitMs } = this.#rules;
     const batch = this.#batch;
     this.#backlog.fill(batch, maxSize);
@@ -85,28 +86,11 @@ export class Batcher {
   stop(): void {
     this.#stopped = true;
     this.#cancelFillWait?.();
-    this.#cancelDueWait?.();
-    this.#cancelDueWait = undefined;
   }
 
   #next(): Entry | undefined {
     if (this.#stopped) return undefined;
     const entry = this.#intake.peek();
-    return entry && this.#isDue(entry) ? this.#intake.shift() : undefined;
-  }
-
-  /** All records of a partition have the same delay, so only the first needs a timer. */
-  #isDue(entry: Entry): boolean {
-    const { delay } = this.#rules;
-    if (!delay) return true;
-    if (this.#cancelDueWait) return false;
-    if (this.#head?.entry !== entry) this.#head = { entry, dueAt: delay.dueAt(entry.record) };
-    const left = this.#head.dueAt - delay.clock.now();
-    if (left <= 0) return true;
-    this.#cancelDueWait = delay.clock.after(left, () => {
-      this.#cancelDueWait = undefined;
-      this.#onReady();
-    });
-    return false;
+    return entry && this.#gate.isDue(entry) ? this.#intake.shift() : undefined;
   }
 }

@@ -1,7 +1,8 @@
 import type { Feed, FeedOwner } from '../driver/driver.js';
 import type { InboundRecord } from '../driver/records.js';
+import { Queue } from '../queue.js';
 import type { Account, Budget } from './budget.js';
-import { costOf, Entry, Queue } from './entry.js';
+import { costOf, TrackedEntry, type Entry } from './entry.js';
 import type { Ledger } from './ledger.js';
 
 /** All partitions together decode this much ahead, so that records are garbage before they grow old. */
@@ -26,7 +27,7 @@ export class Intake {
   readonly #budget: Budget;
   readonly #account: Account;
   readonly #owner: FeedOwner;
-  readonly #queue = new Queue<Entry>();
+  readonly #queue = new Queue<TrackedEntry>();
   #feed: Feed;
   #position: number;
   /** The room that decoding needs: the cost of the largest recent record. */
@@ -35,6 +36,10 @@ export class Intake {
   #heldBytes = 0;
   #liveBytes = 0;
   #liveRecords = 0;
+  /** The part of `#liveBytes` that jobs between two calls have added. */
+  #chargedBytes = 0;
+  /** That of the last feed, for as long as a new one has not fetched. */
+  #lastEndOffset = -1;
   #feedWaits = false;
   #stopped = false;
 
@@ -43,7 +48,7 @@ export class Intake {
     this.#ledger = ledger;
     this.#budget = budget;
     this.#account = budget.open();
-    this.#position = ledger.point;
+    this.#position = ledger.firstOwed;
     this.#owner = {
       room: () => {
         this.#heldBytes = this.#feed.heldBytes;
@@ -65,7 +70,7 @@ export class Intake {
         source.onTrouble(error);
       },
     };
-    this.#feed = source.open(ledger.point, this.#owner);
+    this.#feed = source.open(this.#position, this.#owner);
   }
 
   /** Everything below it has been decoded or passed. */
@@ -74,7 +79,7 @@ export class Intake {
   }
 
   get endOffset(): number {
-    return this.#feed.endOffset;
+    return this.#feed.endOffset < 0 ? this.#lastEndOffset : this.#feed.endOffset;
   }
 
   /** The cost of the records that are decoded and unfinished. */
@@ -88,17 +93,16 @@ export class Intake {
 
   /** Nothing more can come in until something finishes. */
   get full(): boolean {
-    const free = this.#budget.allowance(this.#account) - this.#liveBytes;
-    return this.#liveRecords > 0 && free < Math.max(this.#needed, this.#budget.share / 4);
+    return this.#liveRecords > 0 && this.#free < Math.max(this.#needed, this.#budget.share / 4);
   }
 
   peek(): Entry | undefined {
-    while (!this.#queue.head && !this.#stopped) {
+    while (!this.#queue.first && !this.#stopped) {
       const slice = Math.max(SMALLEST_SLICE_BYTES, DECODE_AHEAD_BYTES / this.#budget.partitions);
       if (!this.#decode(slice)) break;
       this.#reconcile();
     }
-    return this.#queue.head;
+    return this.#queue.first;
   }
 
   shift(): Entry | undefined {
@@ -108,6 +112,25 @@ export class Intake {
   release(entry: Entry): void {
     this.#liveBytes -= costOf(entry.record);
     this.#liveRecords--;
+  }
+
+  /** Counts memory that started records have come to need, or (below zero) no longer do. */
+  charge(bytes: number): void {
+    this.#liveBytes += bytes;
+    this.#chargedBytes += bytes;
+    if (bytes < 0 || this.#stopped) return;
+    const allowance = this.#budget.allowance(this.#account);
+    if (this.#liveBytes + this.#heldBytes <= allowance) return;
+    // The room comes from records that have not started, which are fetched again later.
+    const queued = this.#queue.takeAll();
+    let firstDropped: Entry | undefined;
+    while (this.#free < 0 && queued.length > 0) this.release((firstDropped = queued.pop()!));
+    this.#queue.prepend(queued);
+    if (firstDropped) this.#readAgainFrom(firstDropped.record.offset);
+    else if (this.#heldBytes > 0) {
+      this.#feed.discard();
+      this.#recount();
+    }
   }
 
   /** Tells the budget what was released, and lets the feed go on if that made room. */
@@ -130,11 +153,17 @@ export class Intake {
     this.#budget.close(this.#account);
   }
 
+  /** Where jobs wait, more are likely to. Room is left for them, or each would cost a fetch. */
+  get #free(): number {
+    const allowance = this.#budget.allowance(this.#account);
+    return allowance - this.#liveBytes - Math.min(this.#chargedBytes, Math.floor(allowance / 8));
+  }
+
   #room(): number {
     const { share, pool } = this.#budget;
     const held = this.#heldBytes;
     if (held > Math.min(READ_AHEAD_BYTES, share / 2) || this.full) return 0;
-    const free = this.#budget.allowance(this.#account) - this.#liveBytes - held;
+    const free = this.#free - held;
     // Many partitions are in one fetch, so each may count on a small part of the pool only.
     const room = Math.floor(Math.min(free, Math.max(share, pool / 16)));
     return Math.max(room, this.#liveRecords === 0 && held === 0 ? 1 : 0);
@@ -142,7 +171,7 @@ export class Intake {
 
   /** Decodes up to `maxBytes`. Tells whether the feed gave any record. */
   #decode(maxBytes: number): boolean {
-    const free = this.#budget.allowance(this.#account) - this.#liveBytes;
+    const free = this.#free;
     if (this.#liveRecords === 0) this.#needed = 0;
     else if (free <= 0 || free < this.#needed) return false;
     const records = this.#feed.take(Math.max(1, Math.min(maxBytes, free)));
@@ -152,10 +181,10 @@ export class Intake {
       this.#position = record.offset + 1;
       if (this.#ledger.covers(record.offset)) continue;
       if (this.#source.ignores(record)) {
-        this.#ledger.finish(record.offset);
+        this.#ledger.skip(record.offset, record.offset + 1);
         continue;
       }
-      const entry = new Entry(record);
+      const entry = new TrackedEntry(record);
       this.#liveBytes += costOf(record);
       this.#liveRecords++;
       this.#queue.push(entry);
@@ -169,22 +198,28 @@ export class Intake {
   #admit(record: InboundRecord, free: number): boolean {
     this.#needed = Math.max(this.#needed, costOf(record));
     if (costOf(record) <= free) return true;
-    this.#feed.stop();
-    this.#feed = this.#source.open(this.#position, this.#owner);
-    this.#recount();
+    this.#readAgainFrom(this.#position);
     return false;
+  }
+
+  #readAgainFrom(offset: number): void {
+    this.#position = offset;
+    this.#lastEndOffset = this.endOffset;
+    this.#feed.stop();
+    this.#feed = this.#source.open(offset, this.#owner);
+    this.#recount();
   }
 
   /** Offsets with no record, such as transaction markers, are finished as they are passed. */
   #passTo(offset: number): void {
     if (offset <= this.#position) return;
-    this.#ledger.finish(this.#position, offset);
+    this.#ledger.skip(this.#position, offset);
     this.#position = offset;
   }
 
   /** A broker sends whole batches, whatever was asked. What does not fit is fetched again. */
   #reconcile(): void {
-    if (this.#liveBytes + this.#feed.heldBytes > this.#budget.allowance(this.#account)) {
+    if (this.#feed.heldBytes > this.#free) {
       while (this.#decode(Infinity));
       this.#feed.discard();
     }

@@ -1,40 +1,65 @@
 import type { Entry } from './entry.js';
+import { QUEUED, WAITING, type State } from './states.js';
 
 /** Starts a wait that ends by calling `wake`, and returns a function that cancels it. */
 export type Wait = (wake: () => void) => () => void;
+
+/** Resolves true once a record is stored or given up, and false if its source must come again. */
+export type Written = Promise<boolean>;
+
+/** How a record's last call has ended. No other call is owed to it. */
+export type Completion =
+  /** The handler has succeeded. */
+  | { readonly kind: 'handled'; readonly reply?: Written | undefined }
+  /** It is dealt with otherwise, and needs no acknowledgement from the user. */
+  | { readonly kind: 'dismissed'; readonly reply?: Written | undefined }
+  /** It goes to a retry topic, and so gives up its place in the order. */
+  | { readonly kind: 'moved'; readonly copy: Written };
+
+export const HANDLED: Completion = { kind: 'handled' };
+export const DISMISSED: Completion = { kind: 'dismissed' };
 
 /** What a job needs from its assignment. */
 export interface JobHost {
   readonly stopping: boolean;
   readonly aborted: boolean;
-  settle(entry: Entry): void;
-  mark(entry: Entry): void;
-  takeBehind(entry: Entry): Entry | undefined;
-  vacate(job: Job, keepPlace: boolean): void;
-  requeue(job: Job): void;
+  complete(job: Job, entry: Entry, completion: Completion): void;
+  countAttempt(entry: Entry): void;
+  acknowledge(entry: Entry): void;
+  passEarly(entry: Entry): void;
+  allowOvertaking(entry: Entry): void;
+  followsUnfinished(entry: Entry): () => boolean;
+  takeBehind(job: Job, entry: Entry): Entry | undefined;
+  suspend(job: Job, state: State, until: Wait | undefined, thenCall: boolean): void;
+  forward(job: Job): void;
   end(job: Job): void;
 }
 
 /**
- * One batch (often of one record) from its first call until every record is settled. It holds
- * its lanes throughout, but its slot only while it works.
+ * One batch (often of one record) from its first call until every record is complete. It is what
+ * the code around a handler sees of the engine.
  */
 export class Job {
   readonly entries: Entry[];
-  /** A place counts against the partition's concurrency, a slot against the server's. */
-  hasPlace = true;
-  hasSlot = true;
-  /** Ends the present wait: with true once it has a slot again, with false to give up. */
+  /** The state of those of its records that are not complete. The engine writes it. */
+  state: State = QUEUED;
+  /** When it started, not counting the time for which it was held on purpose. */
+  startedAt: number;
+  /** The running handler call, for its maker to find again. The engine drops it when that ends. */
+  call: object | undefined = undefined;
+  /** Ends the present wait: with true to go on, with false to give up. */
   resume: ((proceed: boolean) => void) | undefined = undefined;
+  cancelWait: (() => void) | undefined = undefined;
   before: Job | undefined = undefined;
   after: Job | undefined = undefined;
   readonly #host: JobHost;
   #abortListeners: ((reason: Error) => void)[] | undefined;
   #abortReason: Error | undefined;
 
-  constructor(host: JobHost, entries: Entry[]) {
+  constructor(host: JobHost, entries: Entry[], startedAt: number) {
     this.#host = host;
     this.entries = entries;
+    this.startedAt = startedAt;
   }
 
   /** The assignment is ending: finish the running call, and start no other. */
@@ -47,7 +72,7 @@ export class Job {
     return this.#host.aborted;
   }
 
-  /** Calls `listener` if the job is aborted before its next rest, or at once if it has been. */
+  /** Calls `listener` if the job is aborted before its next wait, or at once if it has been. */
   onAbort(listener: (reason: Error) => void): void {
     if (this.#abortReason) listener(this.#abortReason);
     else (this.#abortListeners ??= []).push(listener);
@@ -58,59 +83,71 @@ export class Job {
     for (const listener of this.#abortListeners ?? []) listener(reason);
   }
 
-  /** The handler has succeeded. */
-  handle(entry: Entry): void {
-    this.#host.settle(entry);
+  complete(entry: Entry, completion: Completion): void {
+    this.#host.complete(this, entry, completion);
   }
 
-  /** The record is dealt with otherwise, and needs no acknowledgement from the user. */
-  dismiss(entry: Entry): void {
-    entry.acknowledged = true;
-    this.#host.settle(entry);
+  countAttempt(entry: Entry): void {
+    this.#host.countAttempt(entry);
   }
 
-  /** Lets the commit pass `entry` on the user's word, though its call may still run. */
-  mark(entry: Entry): void {
-    this.#host.mark(entry);
+  /** Takes the user's acknowledgement, which may come during the call or long after it. */
+  acknowledge(entry: Entry): void {
+    this.#host.acknowledge(entry);
+  }
+
+  /** Counts `entry` as handled for commits, on the user's word, though its call still runs. */
+  passEarly(entry: Entry): void {
+    this.#host.passEarly(entry);
+  }
+
+  /** Says that later records of its lane will be called first, so a replay must repeat them too. */
+  allowOvertaking(entry: Entry): void {
+    this.#host.allowOvertaking(entry);
+  }
+
+  /** Gives a test of whether an earlier record of its lane is unfinished. It outlives the job. */
+  followsUnfinished(entry: Entry): () => boolean {
+    return this.#host.followsUnfinished(entry);
   }
 
   /** Adds the record that waits directly behind `entry` to this job. */
   takeBehind(entry: Entry): Entry | undefined {
-    const next = this.#host.takeBehind(entry);
-    if (next) this.entries.push(next);
-    return next;
+    return this.#host.takeBehind(this, entry);
   }
 
-  /** Gives up the slot, for work that is no handler call. `rest` gets one back. */
-  vacate(): void {
-    this.#host.vacate(this, false);
+  /** Gives up the slot while copies are written. `wait` gets one back. */
+  forward(): void {
+    this.#dropCall();
+    this.#host.forward(this);
   }
 
-  /**
-   * Waits without a slot, then for one. Resolves false if the assignment stops meanwhile.
-   * With `keepPlace` the partition starts no other job in its stead.
-   */
-  rest(wait?: Wait, keepPlace = false): Promise<boolean> {
+  /** Waits without a slot, then for leave to call. Resolves false if the assignment stops first. */
+  wait(until?: Wait, state: State = WAITING): Promise<boolean> {
+    return this.#suspend(state, until, true);
+  }
+
+  /** As `wait`, for a job that makes no call afterwards, and so needs no slot. */
+  sleep(until: Wait): Promise<boolean> {
+    return this.#suspend(WAITING, until, false);
+  }
+
+  /** Records that are not complete stay unfinished, and keep their lanes closed. */
+  end(): void {
+    this.#host.end(this);
+  }
+
+  #suspend(state: State, until: Wait | undefined, thenCall: boolean): Promise<boolean> {
     if (this.#host.stopping) return Promise.resolve(false);
-    this.#abortListeners = undefined;
+    this.#dropCall();
     return new Promise((resolve) => {
-      let cancel: (() => void) | undefined;
-      this.resume = (proceed) => {
-        this.resume = undefined;
-        if (!proceed) cancel?.();
-        resolve(proceed);
-      };
-      const wake = (): void => {
-        if (this.resume) this.#host.requeue(this);
-      };
-      this.#host.vacate(this, keepPlace);
-      if (wait) cancel = wait(wake);
-      else wake();
+      this.resume = resolve;
+      this.#host.suspend(this, state, until, thenCall);
     });
   }
 
-  /** Records that are still unsettled stay unfinished, and keep their lanes closed. */
-  end(): void {
-    this.#host.end(this);
+  /** A call holds its decoded payload, which a waiting job must not keep alive. */
+  #dropCall(): void {
+    this.call = this.#abortListeners = undefined;
   }
 }

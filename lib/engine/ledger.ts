@@ -1,18 +1,37 @@
 import { Ranges } from './ranges.js';
+import { ReplayOrder } from './replay-order.js';
 
-/** Which offsets of one partition are finished, and so how far it may be committed. */
+/** What a commit says. */
+export interface Progress {
+  /** Everything below it is finished. */
+  readonly offset: number;
+  /** Bounds of the ranges beyond `offset` that need not come again. */
+  readonly ahead: readonly number[];
+}
+
+export interface LedgerRules {
+  /** A handled record also needs the user's acknowledgement. */
+  readonly manual: boolean;
+  /** The whole partition is one lane. */
+  readonly serial: boolean;
+}
+
+/** Which offsets of one partition are finished, and so what a commit may say. */
 export class Ledger {
+  readonly manual: boolean;
+  readonly #rules: LedgerRules;
   readonly #finished = new Ranges();
-  /** Handled, whether acknowledged or not. Only kept under manual acknowledgement. */
-  readonly #handled: Ranges | undefined;
+  readonly #unacknowledged = new Ranges();
+  readonly #order = new ReplayOrder(this.#finished);
   readonly #onChange: () => void;
   #acknowledgedBelow = 0;
 
-  /** `ahead` holds the bounds of ranges beyond `start` that an earlier owner finished. */
-  constructor(start: number, ahead: readonly number[], manual: boolean, onChange: () => void) {
-    this.#finished.add(-1, start);
-    this.#finished.addAll(ahead);
-    this.#handled = manual ? new Ranges() : undefined;
+  /** `start` is what an earlier owner committed. */
+  constructor(start: Progress, rules: LedgerRules, onChange: () => void) {
+    this.#finished.add(-1, start.offset);
+    this.#finished.addAll(start.ahead);
+    this.manual = rules.manual;
+    this.#rules = rules;
     this.#onChange = onChange;
   }
 
@@ -21,9 +40,9 @@ export class Ledger {
     return this.#finished.bounds[1]!;
   }
 
-  /** Bounds of the finished ranges beyond `point`. */
-  get ahead(): number[] {
-    return this.#finished.bounds.slice(2);
+  /** The first offset that may be owed a call. */
+  get firstOwed(): number {
+    return this.#covered().bounds[1]!;
   }
 
   /** How many runs of unfinished offsets lie below the last finished one. */
@@ -31,33 +50,105 @@ export class Ledger {
     return this.#finished.bounds.length / 2 - 1;
   }
 
+  get awaitsAcknowledgement(): boolean {
+    return this.#unacknowledged.bounds.length > 0;
+  }
+
+  /** What a commit may say now, about the offsets below `limit`. */
+  progress(limit = Infinity): Progress {
+    const repeats = this.#order.repeats(this.#finished);
+    repeats.add(limit, Infinity);
+    const [, offset = 0, ...ahead] = this.#finished.without(repeats).bounds;
+    return { offset, ahead };
+  }
+
+  /** For trying out what a commit could say after further records. */
+  copy(): Ledger {
+    const start = { offset: this.point, ahead: this.#finished.bounds.slice(2) };
+    const copy = new Ledger(start, this.#rules, () => undefined);
+    copy.#unacknowledged.addAll(this.#unacknowledged.bounds);
+    this.#order.copyTo(copy.#order);
+    return copy;
+  }
+
   /** Whether the record at `offset` needs no handler call. */
   covers(offset: number): boolean {
-    return this.#finished.has(offset) || this.#handled?.has(offset) === true;
+    return this.#finished.has(offset) || this.#unacknowledged.has(offset);
   }
 
-  finish(from: number, to = from + 1): void {
+  /** Passes offsets that hold no record for this consumer, such as transaction markers. */
+  skip(from: number, to: number): void {
     this.#finished.add(from, to);
-    this.#changed();
+    this.#onChange();
   }
 
-  /** A handler has succeeded. Under manual acknowledgement that alone finishes nothing. */
-  handle(offset: number): void {
-    if (this.#handled && offset >= this.#acknowledgedBelow) this.#handled.add(offset, offset + 1);
-    else this.finish(offset);
+  finish(offset: number, laneKey: unknown): void {
+    this.#finished.add(offset, offset + 1);
+    if (this.awaitsAcknowledgement) this.#unacknowledged.delete(offset, offset + 1);
+    this.#order.onFinished(offset, this.#laneOf(laneKey));
+    this.#onChange();
+  }
+
+  /** The record is unfinished, and later ones of its lane may finish first. */
+  allowOvertaking(offset: number, laneKey: unknown): void {
+    this.#order.onOvertakable(offset, this.#laneOf(laneKey));
+  }
+
+  followsUnfinished(offset: number, laneKey: unknown): boolean {
+    return this.#order.followsUnfinished(offset, this.#laneOf(laneKey));
+  }
+
+  /** A handler has succeeded, and the user has not acknowledged that very record. */
+  awaitAcknowledgement(offset: number, laneKey: unknown): void {
+    if (offset < this.#acknowledgedBelow || this.#finished.has(offset)) {
+      this.finish(offset, laneKey);
+      return;
+    }
+    this.#unacknowledged.add(offset, offset + 1);
+    this.allowOvertaking(offset, laneKey);
+  }
+
+  /** Does nothing for a record that a seek has made owed again. */
+  acknowledge(offset: number): void {
+    if (!this.#unacknowledged.has(offset)) return;
+    this.#unacknowledged.delete(offset, offset + 1);
+    this.skip(offset, offset + 1);
   }
 
   /** Acknowledges the records below `offset`: now if handled, or else once they are. */
   acknowledgeBelow(offset: number): void {
-    if (!this.#handled || offset <= this.#acknowledgedBelow) return;
-    this.#acknowledgedBelow = offset;
-    this.#finished.addAll(this.#handled.bounds, offset);
-    this.#changed();
+    if (!this.manual) return;
+    this.#acknowledgedBelow = Math.max(this.#acknowledgedBelow, offset);
+    this.#finished.addAll(this.#unacknowledged.bounds, offset);
+    this.#unacknowledged.delete(0, offset);
+    this.#onChange();
   }
 
-  #changed(): void {
-    // What is finished can fill the holes in #handled, which keeps it short.
-    this.#handled?.add(-1, this.point);
-    this.#onChange();
+  /** Reading goes on from `target`. Unfinished records below `keepBelow` stay as they are. */
+  seek(target: number, keepBelow: number): void {
+    const from = Math.min(target, keepBelow);
+    this.#finished.delete(target, Infinity);
+    this.#finished.add(from, target);
+    this.#unacknowledged.delete(from, Infinity);
+    this.#order.forgetFrom(from);
+    this.#acknowledgedBelow = Math.min(this.#acknowledgedBelow, from);
+  }
+
+  /** The records that a stop left unhandled will be read again, and so must their successors. */
+  prepareReplay(): void {
+    const repeats = this.#order.repeats(this.#covered());
+    this.#finished.deleteAll(repeats.bounds);
+    this.#unacknowledged.deleteAll(repeats.bounds);
+  }
+
+  #covered(): Ranges {
+    const covered = new Ranges();
+    covered.addAll(this.#finished.bounds);
+    covered.addAll(this.#unacknowledged.bounds);
+    return covered;
+  }
+
+  #laneOf(laneKey: unknown): unknown {
+    return this.#rules.serial ? '' : laneKey;
   }
 }

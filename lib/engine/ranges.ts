@@ -21,13 +21,24 @@ export class Ranges {
       bounds[bounds.length - 1] = to;
       return;
     }
-    // An odd count of bounds before a point means that the point lies in, or touches, a range.
-    const first = this.#countBelow(from);
-    const last = this.#countBelow(to + 1);
-    if (first % 2 === 0 && last % 2 === 0) bounds.splice(first, last - first, from, to);
-    else if (first % 2 === 0) bounds.splice(first, last - first, from);
-    else if (last % 2 === 0) bounds.splice(first, last - first, to);
-    else bounds.splice(first, last - first);
+    this.#set(from, to, true);
+  }
+
+  delete(from: number, to: number): void {
+    if (from < to) this.#set(from, to, false);
+  }
+
+  deleteAll(bounds: readonly number[]): void {
+    for (let i = 0; i + 1 < bounds.length && this.#bounds.length > 0; i += 2) {
+      this.delete(bounds[i]!, bounds[i + 1]!);
+    }
+  }
+
+  without(other: Ranges): Ranges {
+    const rest = new Ranges();
+    rest.addAll(this.#bounds);
+    rest.deleteAll(other.#bounds);
+    return rest;
   }
 
   /** Adds the ranges of `bounds`, as far as they lie below `limit`. */
@@ -35,6 +46,18 @@ export class Ranges {
     for (let i = 0; i + 1 < bounds.length; i += 2) {
       this.add(bounds[i]!, Math.min(bounds[i + 1]!, limit));
     }
+  }
+
+  #set(from: number, to: number, included: boolean): void {
+    // An odd count of bounds before a point means that the point lies in, or touches, a range.
+    const first = this.#countBelow(from);
+    const last = this.#countBelow(to + 1);
+    const startsHere = (first % 2 === 0) === included;
+    const endsHere = (last % 2 === 0) === included;
+    if (startsHere && endsHere) this.#bounds.splice(first, last - first, from, to);
+    else if (startsHere) this.#bounds.splice(first, last - first, from);
+    else if (endsHere) this.#bounds.splice(first, last - first, to);
+    else this.#bounds.splice(first, last - first);
   }
 
   #countBelow(value: number): number {

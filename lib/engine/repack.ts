@@ -1,10 +1,10 @@
-import type { Entry } from './entry.js';
+import type { TrackedEntry } from './entry.js';
 
 /**
  * Copies the records' bytes into one buffer of their own. A record is a view of a whole fetch,
  * so a few that linger would otherwise keep far more memory alive than they are counted for.
  */
-export function repack(entries: readonly Entry[]): void {
+export function repack(entries: readonly TrackedEntry[]): void {
   const store = Buffer.allocUnsafeSlow(entries.reduce((sum, { record }) => sum + record.size, 0));
   let end = 0;
   const move = (bytes: Buffer | null): Buffer | null => {

@@ -13,9 +13,9 @@ export interface Contender extends Linked<Contender> {
   /** Slots it holds, and since when it has held any. Written by the scheduler. */
   slots: number;
   activeSince: number;
-  /** Whether `start` could use a slot now. */
-  ready(): boolean;
-  start(): void;
+  /** Gets its next call ready, and tells whether `start` could use a slot now. */
+  prepare(): boolean;
+  start(now: number): void;
 }
 
 export interface SchedulerLimits {
@@ -92,7 +92,7 @@ export class Scheduler {
         this.#active++;
         next.activeSince = now;
       }
-      next.start();
+      next.start(now);
     }
     this.#busy = false;
   }
@@ -109,7 +109,7 @@ export class Scheduler {
     const runner = this.#runner;
     if (runner && this.#runLeft > 0) {
       const plenty = this.#limits.maxConcurrency - this.#taken >= this.#waiting.size;
-      if (plenty && this.#admits(runner) && runner.ready()) {
+      if (plenty && this.#admits(runner) && runner.prepare()) {
         this.#runLeft--;
         return runner;
       }
@@ -147,7 +147,7 @@ export class Scheduler {
       for (let one = this.#waiting.first, after; one && best?.slots !== 0; one = after) {
         after = one.after;
         // It offers again when it has something to do.
-        if (!one.ready()) this.#waiting.delete(one);
+        if (!one.prepare()) this.#waiting.delete(one);
         else if (!this.#admits(one)) turnWanted ||= one.slots === 0;
         else if (!best || one.slots < best.slots) best = one;
       }

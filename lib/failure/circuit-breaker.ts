@@ -1,30 +1,25 @@
 import { LRUCache } from 'lru-cache';
 import type { Clock } from '../clock.js';
+import type { CallLimit } from '../engine/call-gate.js';
 import type { Entry } from '../engine/entry.js';
-import type { Job } from '../engine/job.js';
+import type { Job, Wait } from '../engine/job.js';
 import type { CircuitState } from '../observe/health.js';
 import type { CircuitBreakerOptions } from '../options/types.js';
-import type { Attempt, Outcome } from './outcome.js';
+import { isFailure, isUnfinished, resultOf, type Attempt, type Outcome } from './outcome.js';
 import type { RetryPolicy } from './retry-policy.js';
 
 const REMEMBERED_FAILURES = 20_000;
 
-export interface WatchedRecords {
-  /** The same for a record and its copies in retry topics. */
-  idOf(entry: Entry): string;
-  /** It was finished without a handler call, which says nothing about the dependency. */
-  wasSkipped?: ((entry: Entry) => boolean) | undefined;
-}
-
 /** Holds a route's jobs back while its calls keep failing, and lets one through now and then. */
-export class CircuitBreaker {
+export class CircuitBreaker implements CallLimit {
   readonly resetMs: number;
   readonly #threshold: number;
   readonly #clock: Clock;
   readonly #onChange: (state: CircuitState, error?: unknown) => void;
   /** Held jobs, in order of arrival. Those yet to make a call probe first: they are no known poison. */
-  readonly #fresh = new Set<() => void>();
-  readonly #tried = new Set<() => void>();
+  readonly #fresh = new Map<Job, () => void>();
+  readonly #tried = new Map<Job, () => void>();
+  readonly #passes = new WeakSet<Job>();
   /** When each record first failed by itself. Times here are ticks, which only give an order. */
   readonly #firstFailure = new LRUCache<string, number>({ max: REMEMBERED_FAILURES });
   #state: CircuitState = 'closed';
@@ -62,18 +57,19 @@ export class CircuitBreaker {
     return this.isClosed && this.#failing.size < 2;
   }
 
-  /**
-   * Resolves when `job` may call its handler; false if it is stopped first. Only a fresh job keeps
-   * its place meanwhile, so that failed ones can never shut the next record out.
-   */
-  admit(job: Job, fresh = false): Promise<boolean> | true {
-    if (this.isClosed) return true;
-    const held = fresh ? this.#fresh : this.#tried;
-    return job.rest((wake) => {
-      held.add(wake);
+  hold(job: Job, isFirstCall: boolean): Wait | undefined {
+    if (this.#passes.delete(job) || this.isClosed) return undefined;
+    const held = isFirstCall ? this.#fresh : this.#tried;
+    return (wake) => {
+      held.set(job, wake);
       if (this.#probeIsDue) this.#probe();
-      return () => held.delete(wake);
-    }, fresh);
+      return () => held.delete(job);
+    };
+  }
+
+  /** The job's next call is not held, whatever the state. */
+  letThrough(job: Job): void {
+    this.#passes.add(job);
   }
 
   now(): number {
@@ -92,19 +88,20 @@ export class CircuitBreaker {
     return true;
   }
 
-  watch(attempt: Attempt, policy: RetryPolicy, records: WatchedRecords): Attempt {
+  /** `idOf` gives the same for a record and its copies in retry topics. */
+  watch(attempt: Attempt, policy: RetryPolicy, idOf: (entry: Entry) => string): Attempt {
     return async (job, entries) => {
       const before = this.now();
       const started = this.now();
       const outcome = await attempt(job, entries);
       if (job.aborted) return outcome;
       const lastSuccess = entries.findLastIndex(
-        (entry) => !outcome?.has(entry) && !records.wasSkipped?.(entry),
+        (entry) => resultOf(outcome, entry).kind === 'handled',
       );
       const failures = retriableFailures(entries, outcome, policy);
       const ids: string[] = [];
       for (const { entry, index, alone } of failures) {
-        const id = records.idOf(entry);
+        const id = idOf(entry);
         const failedAt = this.#firstFailure.get(id);
         if (alone && failedAt === undefined) {
           this.#firstFailure.set(id, index < lastSuccess ? before : this.now());
@@ -133,7 +130,7 @@ export class CircuitBreaker {
     this.#cancelTimer?.();
     this.#probeIsDue = false;
     this.#moveTo('closed');
-    const held = [...this.#tried, ...this.#fresh];
+    const held = [...this.#tried.values(), ...this.#fresh.values()];
     this.#tried.clear();
     this.#fresh.clear();
     for (const wake of held) wake();
@@ -163,10 +160,12 @@ export class CircuitBreaker {
 
   #probe(): void {
     const held = this.#fresh.size > 0 ? this.#fresh : this.#tried;
-    const [wake] = held;
+    const [first] = held;
     this.#probeIsDue = true;
-    if (!wake) return;
-    held.delete(wake);
+    if (!first) return;
+    const [job, wake] = first;
+    held.delete(job);
+    this.letThrough(job);
     this.#probesSinceWitness++;
     // The probe may hang or be revoked, so the next one does not wait for its result.
     this.#scheduleProbe();
@@ -184,10 +183,11 @@ export class CircuitBreaker {
 /** `alone`: the failure is the record's own, and not that of a batch which it was in. */
 function retriableFailures(entries: readonly Entry[], outcome: Outcome, policy: RetryPolicy) {
   if (!outcome) return [];
+  const count = [...outcome.values()].filter(isUnfinished).length;
   return entries.flatMap((entry, index) => {
-    const setback = outcome.get(entry);
-    if (!setback || setback.kind === 'again' || !policy.isRetriable(setback.error)) return [];
-    const alone = setback.kind === 'named' || outcome.size === 1;
-    return [{ entry, index, alone, error: setback.error }];
+    const result = outcome.get(entry);
+    if (!isFailure(result) || !policy.isRetriable(result.error)) return [];
+    const alone = result.kind === 'named' || count === 1;
+    return [{ entry, index, alone, error: result.error }];
   });
 }

@@ -2,17 +2,32 @@ import { createHash } from 'node:crypto';
 import { systemClock, within } from '../clock.js';
 import type { Log } from '../driver/driver.js';
 import type { Entry } from '../engine/entry.js';
-import type { Job } from '../engine/job.js';
+import { DISMISSED, type Job } from '../engine/job.js';
+import { BLOCKED } from '../engine/states.js';
 import { NonRetriableError } from '../errors.js';
 import { synchronous } from '../options/synchronous.js';
 import type { DedupeOptions, DedupeStore } from '../options/types.js';
 import { describe, messageOf } from '../text.js';
 import type { ParsedMessage } from '../wire/parser.js';
 import { MemoryDedupeStore } from './memory-dedupe-store.js';
-import { AGAIN, sameFor, type Attempt, type Outcome, type Setback } from './outcome.js';
+import {
+  AGAIN,
+  isUnfinished,
+  sameFor,
+  type Attempt,
+  type Outcome,
+  type Result,
+} from './outcome.js';
 
 /** Longer keys are hashed, so that a bound on their number bounds their memory. */
 const MAX_KEY_LENGTH = 128;
+const MAX_POSTPONED = 1000;
+
+interface HandledKey {
+  readonly key: string;
+  /** An earlier record of its lane is unfinished. */
+  readonly mustWait: () => boolean;
+}
 
 export interface DedupeScope {
   /** Sets one group and topic apart from others in a shared store. */
@@ -32,9 +47,10 @@ export class Dedupe {
   readonly #log: Log;
   /** The keys of running calls, each with the jobs that wait for it. */
   readonly #claims = new Map<string, Set<() => void>>();
-  readonly #skipped = new WeakSet<Entry>();
   /** The keys of handled records. Until they are acknowledged, a redelivery must run. */
-  readonly #unacknowledged = new WeakMap<Entry, string>();
+  readonly #unacknowledged = new WeakMap<Entry, HandledKey>();
+  /** Keys of records that a restart would repeat behind an earlier one. They must run then. */
+  #postponed: HandledKey[] = [];
 
   constructor(options: DedupeOptions, timeoutMs: number | undefined, log: Log) {
     this.#timeoutMs = timeoutMs;
@@ -43,18 +59,15 @@ export class Dedupe {
     this.#log = log;
   }
 
-  readonly wasSkipped = (entry: Entry): boolean => this.#skipped.has(entry);
-
   readonly onAcknowledged = (entry: Entry): void => {
-    const key = this.#unacknowledged.get(entry);
-    if (key === undefined) return;
+    const handled = this.#unacknowledged.get(entry);
     this.#unacknowledged.delete(entry);
-    void this.#remember([key]);
+    if (handled) void this.#remember([handled]);
   };
 
   wrap(attempt: Attempt, scope: DedupeScope): Attempt {
     return async (job, entries) => {
-      const outcome = new Map<Entry, Setback>();
+      const outcome = new Map<Entry, Result>();
       const keys = this.#keysOf(entries, scope, outcome);
       // All keys are claimed at once, so two batches can never each hold what the other needs.
       for (let taken; (taken = [...keys.values()].find((key) => this.#claims.has(key)));) {
@@ -64,14 +77,15 @@ export class Dedupe {
       try {
         const fresh = await this.#dropDuplicates(job, entries, keys, scope, outcome);
         const result = fresh.length > 0 && !job.aborted ? await attempt(job, fresh) : undefined;
-        for (const [entry, setback] of result ?? []) outcome.set(entry, setback);
+        for (const [entry, own] of result ?? []) outcome.set(entry, own);
         if (job.aborted) return sameFor(entries, AGAIN);
-        const seen: string[] = [];
+        const seen: HandledKey[] = [];
         for (const entry of fresh) {
           const key = keys.get(entry);
-          if (key === undefined || outcome.has(entry)) continue;
-          if (scope.needsAck && !entry.acknowledged) this.#unacknowledged.set(entry, key);
-          else seen.push(key);
+          if (key === undefined || isUnfinished(outcome.get(entry))) continue;
+          const handled = { key, mustWait: job.followsUnfinished(entry) };
+          if (scope.needsAck && !entry.acknowledged) this.#unacknowledged.set(entry, handled);
+          else seen.push(handled);
         }
         await this.#remember(seen);
       } finally {
@@ -102,12 +116,12 @@ export class Dedupe {
   }
 
   #awaitRelease(job: Job, key: string): Promise<boolean> {
-    return job.rest((wake) => {
+    return job.wait((wake) => {
       const waiters = this.#claims.get(key);
       if (waiters) waiters.add(wake);
       else wake();
       return () => waiters?.delete(wake);
-    }, true);
+    }, BLOCKED);
   }
 
   #claim(job: Job, keys: readonly string[]): () => void {
@@ -149,8 +163,7 @@ export class Dedupe {
       const key = keys.get(entry);
       if (key === undefined) return !outcome.has(entry);
       if (seen.has(key)) {
-        entry.acknowledged = true;
-        this.#skipped.add(entry);
+        outcome.set(entry, DISMISSED);
         if (!job.aborted) scope.onDuplicate(entry);
         return false;
       }
@@ -171,7 +184,16 @@ export class Dedupe {
     await answers;
   }
 
-  async #remember(keys: readonly string[]): Promise<void> {
+  async #remember(handled: readonly HandledKey[]): Promise<void> {
+    const all = [...this.#postponed, ...handled];
+    const keys: string[] = [];
+    this.#postponed = [];
+    for (const one of all) {
+      if (one.mustWait()) this.#postponed.push(one);
+      else keys.push(one.key);
+    }
+    // A key that is never remembered only lets a copy run.
+    this.#postponed.splice(0, this.#postponed.length - MAX_POSTPONED);
     try {
       await this.#askStore(
         keys.map(async (key) => {

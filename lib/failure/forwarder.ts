@@ -3,7 +3,8 @@ import type { Clock } from '../clock.js';
 import type { Log } from '../driver/driver.js';
 import type { InboundRecord, OutboundRecord } from '../driver/records.js';
 import type { Entry } from '../engine/entry.js';
-import type { Job } from '../engine/job.js';
+import { DISMISSED, type Completion, type Written } from '../engine/job.js';
+import type { UnsentWrites } from '../engine/unsent-writes.js';
 import { hasCode } from '../errors.js';
 import type { ServerEvents } from '../observe/events.js';
 import type { HandlerSettings } from '../options/settings.js';
@@ -11,7 +12,7 @@ import { describe } from '../text.js';
 import { deadLetterCopy, retryCopy, type Detail, type Failure } from '../wire/forward.js';
 import { STEERING_HEADERS, without } from '../wire/headers.js';
 import { retryTopicName } from '../wire/names.js';
-import type { Setback } from './outcome.js';
+import type { Unfinished } from './outcome.js';
 import type { RetryPolicy } from './retry-policy.js';
 import type { Source } from './source.js';
 
@@ -19,6 +20,8 @@ const STEERING = new Set(STEERING_HEADERS);
 const GZIP = 1;
 const FIRST_WAIT_MS = 100;
 const LONGEST_WAIT_MS = 5000;
+/** What a copy adds to its record while it is written: the error, and the headers about it. */
+const FAILURE_BYTES = 8192;
 
 /** What is tried, in turn, for a copy that is too large. The last adds no header at all. */
 const SHAPES = (['full', 'brief', 'minimal', 'bare'] as const).flatMap((detail) => [
@@ -43,6 +46,7 @@ export interface ForwarderConfig {
   log: Log;
   /** Aborted when the assignment starts to end. */
   stopping: AbortSignal;
+  writes: UnsentWrites;
   /** Resolves once the broker has acknowledged the copy of `entry`. */
   write(copy: Copy, entry: Entry): Promise<unknown>;
 }
@@ -72,33 +76,23 @@ export class Forwarder {
     return this.#failing.values().next().value;
   }
 
-  /** Settles `entry`: at once, or by the time the returned promise resolves. Never rejects. */
-  giveUp(job: Job, entry: Entry, { error, answer }: Setback): Promise<void> | undefined {
+  /** Says how `entry` is complete, or gives the write that must end first. That never rejects. */
+  giveUp(entry: Entry, { error, answer }: Unfinished): Completion | Written {
     const { source, settings, policy } = this.#config;
-    if (answer) {
-      answer();
-      job.dismiss(entry);
-      return undefined;
-    }
+    if (answer) return { kind: 'dismissed', reply: answer() };
     const origin = source.originOf(entry.record);
     const attempts = source.attemptsOf(entry);
     const failure = { origin, groupId: settings.groupId, attempts, error };
     const retry = this.#retry && policy.isRetriable(error) ? this.#retry : undefined;
     if (!retry && settings.onExhausted === 'skip') {
       this.#skip(failure);
-      job.dismiss(entry);
-      return undefined;
+      return DISMISSED;
     }
-    const written = retry ? this.#retryLater(entry, failure, retry) : this.#bury(entry, failure);
+    const written = retry
+      ? this.#retryLater(entry, failure, retry)
+      : this.#deadLetter(entry, failure);
     // A retry topic gives up order, so its write holds back only the commit.
-    if (retry && !settings.transactional) {
-      entry.awaits = written;
-      job.dismiss(entry);
-      return undefined;
-    }
-    return written.then((stored) => {
-      if (stored) job.dismiss(entry);
-    });
+    return retry && !settings.transactional ? { kind: 'moved', copy: written } : written;
   }
 
   #skip(failure: Failure): void {
@@ -122,7 +116,7 @@ export class Forwarder {
     return true;
   }
 
-  async #bury(entry: Entry, failure: Failure): Promise<boolean> {
+  async #deadLetter(entry: Entry, failure: Failure): Promise<boolean> {
     const { deadLetterTopic, events, log } = this.#config;
     const copy = (detail: Detail): OutboundRecord => deadLetterCopy(entry.record, failure, detail);
     if (!(await this.#store(entry, deadLetterTopic, 'dead-letter', copy))) return false;
@@ -138,12 +132,15 @@ export class Forwarder {
     kind: Copy['kind'],
     copy: (detail: Detail) => OutboundRecord,
   ): Promise<boolean> {
-    const { source, log, stopping } = this.#config;
+    const { source, log, stopping, writes } = this.#config;
+    const unsent = writes.begin(topic);
+    writes.measure(unsent, entry.record.size + FAILURE_BYTES);
+    let stored = false;
     for (let waitMs = FIRST_WAIT_MS; ; waitMs = Math.min(2 * waitMs, LONGEST_WAIT_MS)) {
       try {
         await this.#writeWhatFits(entry, topic, kind, copy);
-        this.#failing.delete(entry);
-        return true;
+        stored = true;
+        break;
       } catch (error) {
         if (stopping.aborted) break;
         const size = hasCode(error, 'RECORD_TOO_LARGE')
@@ -158,7 +155,8 @@ export class Forwarder {
       if (!(await sleep(waitMs, true, { signal: stopping }).catch(() => false))) break;
     }
     this.#failing.delete(entry);
-    return false;
+    writes.end(unsent);
+    return stored;
   }
 
   async #writeWhatFits(

@@ -1,8 +1,8 @@
 import type { Entry } from '../engine/entry.js';
-import type { Job } from '../engine/job.js';
+import { HANDLED, type Completion, type Job, type Written } from '../engine/job.js';
 
 /** Why a call did not finish a record. */
-export interface Setback {
+export interface Unfinished {
   /**
    * `named`: this record failed. `thrown`: the call failed, and any of its records may be why.
    * `again`: nothing failed, and the record comes again without spending an attempt.
@@ -10,23 +10,37 @@ export interface Setback {
   readonly kind: 'named' | 'thrown' | 'again';
   readonly error?: unknown;
   /** Set for a request: sends the error to the caller, in place of forwarding the record. */
-  readonly answer?: (() => void) | undefined;
+  readonly answer?: (() => Written) | undefined;
   /** The caller has had part of the answer, so another attempt would repeat it. */
   readonly final?: boolean;
 }
 
-/** The records that a call did not finish; undefined if it finished all. */
-export type Outcome = Map<Entry, Setback> | undefined;
+export type Result = Completion | Unfinished;
+
+/** What a call has made of its records. One that is not listed is simply handled. */
+export type Outcome = Map<Entry, Result> | undefined;
 
 /** One call with some of a job's records. Never rejects. Features wrap one in another. */
 export type Attempt = (job: Job, entries: readonly Entry[]) => Promise<Outcome>;
 
-export const AGAIN: Setback = { kind: 'again' };
+export const AGAIN: Unfinished = { kind: 'again' };
 
-export function sameFor(entries: readonly Entry[], setback: Setback): Map<Entry, Setback> {
-  return new Map(entries.map((entry) => [entry, setback]));
+export function isUnfinished(result: Result | undefined): result is Unfinished {
+  return result?.kind === 'named' || result?.kind === 'thrown' || result?.kind === 'again';
 }
 
-export function failuresOf(outcome: Outcome): Setback[] {
-  return outcome ? [...outcome.values()].filter(({ kind }) => kind !== 'again') : [];
+export function isFailure(result: Result | undefined): result is Unfinished {
+  return isUnfinished(result) && result.kind !== 'again';
+}
+
+export function resultOf(outcome: Outcome, entry: Entry): Result {
+  return outcome?.get(entry) ?? HANDLED;
+}
+
+export function sameFor(entries: readonly Entry[], result: Result): Map<Entry, Result> {
+  return new Map(entries.map((entry) => [entry, result]));
+}
+
+export function failuresOf(outcome: Outcome): Unfinished[] {
+  return outcome ? [...outcome.values()].filter(isFailure) : [];
 }

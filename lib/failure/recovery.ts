@@ -1,10 +1,11 @@
 import type { Clock } from '../clock.js';
 import type { Entry } from '../engine/entry.js';
-import type { Job } from '../engine/job.js';
+import { DISMISSED, HANDLED, type Job, type Wait } from '../engine/job.js';
 import type { CircuitBreaker } from './circuit-breaker.js';
 import type { Forwarder } from './forwarder.js';
-import { Lineup, type LineupHost } from './lineup.js';
-import type { Attempt, Outcome, Setback } from './outcome.js';
+import { isFailure, isUnfinished, resultOf } from './outcome.js';
+import type { Attempt, Outcome, Unfinished } from './outcome.js';
+import { PoisonCheck, type PoisonCheckHost } from './poison-check.js';
 import type { RetryPolicy } from './retry-policy.js';
 
 /** The pause before records come again after a call that finished none and failed none. */
@@ -21,7 +22,7 @@ export interface FailurePath {
   readonly stage: number;
   /** The most records that one call takes. */
   readonly maxSize: number;
-  /** Records may only be settled in offset order, as transactions need. */
+  /** Records may only be completed in offset order, as transactions need. */
   readonly inOrder: boolean;
   onRetry(entries: readonly Entry[], error: unknown, delayMs: number): void;
 }
@@ -35,16 +36,21 @@ interface Part {
 
 /** Runs a job to its end. */
 export async function work(path: FailurePath, job: Job): Promise<void> {
-  if (!path.breaker || (await path.breaker.admit(job, true))) {
-    const outcome = await path.attempt(job, job.entries);
-    if (outcome) await new Recovery(path, job).run(outcome);
-    else for (const entry of job.entries) job.handle(entry);
+  const outcome = await path.attempt(job, job.entries);
+  if (outcome && [...outcome.values()].some(isUnfinished)) {
+    // Not awaited, because this function would keep the errors alive through every backoff.
+    new Recovery(path, job).start(outcome);
+    return;
+  }
+  for (const entry of job.entries) {
+    const result = outcome?.get(entry) ?? HANDLED;
+    if (!isUnfinished(result)) job.complete(entry, result);
   }
   job.end();
 }
 
 /** The rest of a job whose first call left records unfinished. */
-class Recovery implements LineupHost {
+class Recovery implements PoisonCheckHost {
   readonly job: Job;
   readonly #path: FailurePath;
   /** A stack: the last part is next. */
@@ -55,81 +61,101 @@ class Recovery implements LineupHost {
     this.job = job;
   }
 
-  async run(outcome: Outcome): Promise<void> {
-    const { job } = this;
-    await this.#sort([...job.entries], counted(outcome));
-    while (!job.aborted) {
-      const part = this.#parts.pop() ?? this.#leftOver();
-      if (!part) return;
-      const entries = part.entries.filter(({ settled }) => !settled);
-      if (entries.length === 0) continue;
-      if (part.outcome && !job.stopping) {
-        await this.#sort(entries, part.outcome);
-        continue;
-      }
-      if (!(await this.sleep(part.delayMs ?? 0))) return;
-      if (this.#path.breaker && !(await this.#path.breaker.admit(job))) return;
-      await this.#sort(entries, counted(await this.#path.attempt(job, entries)));
-    }
+  start(outcome: Outcome): void {
+    void this.#run(this.#apply([...this.job.entries], this.#counted(outcome)));
   }
 
   sleep(ms: number): Promise<boolean> {
-    return this.job.rest(ms > 0 ? (wake) => this.#path.clock.after(ms, wake) : undefined);
+    return this.job.sleep(this.#timer(ms));
   }
 
   backoff(entry: Entry): number {
     return this.#path.policy.delayAfter(entry.attempts);
   }
 
-  isSpent(entry: Entry, setback: Setback): boolean {
-    return !this.#path.policy.retriesInPlace(setback, entry.attempts, this.#path.stage);
+  isExhausted(entry: Entry, failure: Unfinished): boolean {
+    return !this.#path.policy.retriesInPlace(failure, entry.attempts, this.#path.stage);
   }
 
-  async tryAlone(entry: Entry): Promise<Setback | undefined> {
-    const setback = counted(await this.#path.attempt(this.job, [entry]))?.get(entry);
-    if (!setback) this.job.handle(entry);
-    else if (setback.kind !== 'again' && this.isSpent(entry, setback) && !this.#inDoubt(setback)) {
-      if (!this.job.aborted) await this.#path.forwarder.giveUp(this.job, entry, setback);
+  async tryAlone(entry: Entry): Promise<Unfinished | undefined> {
+    const result = resultOf(this.#counted(await this.#path.attempt(this.job, [entry])), entry);
+    if (!isUnfinished(result)) {
+      this.job.complete(entry, result);
+      return undefined;
     }
-    return setback;
+    if (isFailure(result) && this.isExhausted(entry, result) && !this.#inDoubt(result)) {
+      await this.#forward([[entry, result]]);
+    }
+    return result;
   }
 
-  /** Witnesses that a lineup took from behind the job, and that are in no part. */
+  /** No outcome passes through this function, so a job in backoff keeps no error alive. */
+  async #run(first: Promise<void>): Promise<void> {
+    const { job } = this;
+    await first;
+    while (!job.aborted) {
+      const part = this.#parts.pop() ?? this.#leftOver();
+      if (!part) break;
+      const entries = part.entries.filter(isOwed);
+      if (entries.length === 0) continue;
+      if (part.outcome && !job.stopping) await this.#apply(entries, part.outcome);
+      else if (await job.wait(part.delayMs ? this.#timer(part.delayMs) : undefined)) {
+        await this.#call(entries);
+      } else break;
+    }
+    job.end();
+  }
+
+  async #call(entries: readonly Entry[]): Promise<void> {
+    await this.#apply(entries, this.#counted(await this.#path.attempt(this.job, entries)));
+  }
+
+  #timer(ms: number): Wait {
+    return (wake) => this.#path.clock.after(ms, wake);
+  }
+
+  #counted(outcome: Outcome): Outcome {
+    for (const [entry, result] of outcome ?? [])
+      if (isFailure(result)) this.job.countAttempt(entry);
+    return outcome;
+  }
+
+  /** Records that a poison check took from behind the job, and that are in no part. */
   #leftOver(): Part | undefined {
-    const entries = this.job.entries.filter(({ settled }) => !settled);
+    const entries = this.job.entries.filter(isOwed);
     return entries.length > 0 ? { entries: entries.slice(0, this.#path.maxSize) } : undefined;
   }
 
   /** Whether an outage could be why a record is about to be given up for good. */
-  #inDoubt({ answer, error }: Setback): boolean {
+  #inDoubt({ answer, error }: Unfinished): boolean {
     return !answer && this.#path.forwarder.isLastStop && this.#path.policy.isRetriable(error);
   }
 
-  /** Settles what a call has decided, and stacks up the rest. */
-  async #sort(entries: readonly Entry[], outcome: Outcome): Promise<void> {
+  /** Completes what a call has decided, and stacks up the rest. */
+  async #apply(entries: readonly Entry[], outcome: Outcome): Promise<void> {
     if (this.job.aborted || this.#splitAtFailures(entries, outcome)) return;
-    const again: Entry[] = [];
-    const thrown: Entry[] = [];
-    const spent = new Map<Entry, Setback>();
+    const again = new Map<Entry, Unfinished>();
+    const thrown = new Map<Entry, Unfinished>();
+    const exhausted = new Map<Entry, Unfinished>();
     for (const entry of entries) {
-      const setback = outcome?.get(entry);
-      if (!setback) this.job.handle(entry);
-      else if (setback.kind === 'thrown') thrown.push(entry);
-      else if (setback.kind === 'named' && this.isSpent(entry, setback)) spent.set(entry, setback);
-      else again.push(entry);
+      const result = resultOf(outcome, entry);
+      if (!isUnfinished(result)) this.job.complete(entry, result);
+      else if (result.kind === 'thrown') thrown.set(entry, result);
+      else if (isFailure(result) && this.isExhausted(entry, result)) exhausted.set(entry, result);
+      else again.set(entry, result);
     }
 
-    const eldest = mostTried(thrown);
-    const blow = eldest && outcome?.get(eldest);
-    const exhausted = eldest && blow && this.isSpent(eldest, blow);
-    const retried = exhausted ? again : inOffsetOrder(again, thrown);
-    if (retried.length > 0) this.#retry(retried, outcome, retried.length === entries.length);
-    if (exhausted && thrown.length === 1) spent.set(eldest, blow);
-    else if (exhausted) {
-      const half = Math.ceil(thrown.length / 2);
-      this.#parts.push({ entries: thrown.slice(half) }, { entries: thrown.slice(0, half) });
+    const worst = mostAttempted([...thrown]);
+    const givesUp = worst !== undefined && this.isExhausted(...worst);
+    const retried = givesUp ? [...again] : [...again, ...thrown].sort(byOffset);
+    if (retried.length > 0) this.#retry(retried, retried.length === entries.length);
+    if (givesUp && thrown.size === 1) exhausted.set(...worst);
+    else if (givesUp) {
+      const first = [...thrown.keys()];
+      const second = first.splice(Math.ceil(first.length / 2));
+      this.#parts.push({ entries: second }, { entries: first });
     }
-    if (spent.size > 0) await this.#giveUp(spent);
+    if (exhausted.size > 0) await this.#giveUp(exhausted);
   }
 
   /** Under `inOrder`, each named record gets a part of its own, between runs of the others. */
@@ -148,48 +174,53 @@ class Recovery implements LineupHost {
     return true;
   }
 
-  #retry(entries: readonly Entry[], outcome: Outcome, noProgress: boolean): void {
-    const failed = entries.filter((entry) => outcome?.get(entry)?.kind !== 'again');
-    const eldest = mostTried(failed);
-    const delayMs = eldest ? this.backoff(eldest) : noProgress ? IDLE_REPEAT_MS : 0;
-    if (eldest && !this.job.stopping) {
-      this.#path.onRetry(failed, outcome?.get(eldest)?.error, delayMs);
-    }
-    this.#parts.push({ entries, delayMs });
+  #retry(retried: readonly Failed[], noProgress: boolean): void {
+    const failed = retried.filter(([, result]) => isFailure(result));
+    const worst = mostAttempted(failed);
+    const delayMs = worst ? this.backoff(worst[0]) : noProgress ? IDLE_REPEAT_MS : 0;
+    if (worst && !this.job.stopping) this.#path.onRetry(entriesOf(failed), worst[1].error, delayMs);
+    this.#parts.push({ entries: entriesOf(retried), delayMs });
   }
 
-  async #giveUp(spent: Map<Entry, Setback>): Promise<void> {
+  async #giveUp(exhausted: Map<Entry, Unfinished>): Promise<void> {
     const { breaker } = this.#path;
-    if (!breaker) return this.#forward(spent);
-    await this.#forward([...spent].filter(([, setback]) => !this.#inDoubt(setback)));
-    for (const entry of spent.keys()) {
-      if (!entry.settled) await this.#forward(await new Lineup(this, breaker, entry).decide());
+    if (!breaker) return this.#forward(exhausted);
+    await this.#forward([...exhausted].filter(([, failure]) => !this.#inDoubt(failure)));
+    for (const entry of exhausted.keys()) {
+      if (isOwed(entry)) await this.#forward(await new PoisonCheck(this, breaker, entry).decide());
     }
-    // Any that a lineup left undecided are still next in line.
-    this.#parts.push({ entries: [...spent.keys()] });
+    // Any that a check left undecided are still next in line.
+    this.#parts.push({ entries: [...exhausted.keys()] });
   }
 
-  async #forward(culprits: Iterable<[Entry, Setback]>): Promise<void> {
-    if (this.job.aborted) return;
-    const { forwarder } = this.#path;
-    const writes = [...culprits].flatMap((culprit) => forwarder.giveUp(this.job, ...culprit) ?? []);
+  async #forward(failed: Iterable<Failed>): Promise<void> {
+    const { job } = this;
+    if (job.aborted) return;
+    const writes: Promise<void>[] = [];
+    for (const [entry, failure] of failed) {
+      const result = this.#path.forwarder.giveUp(entry, failure);
+      if (!(result instanceof Promise)) job.complete(entry, result);
+      else {
+        const complete = (stored: boolean): void => {
+          if (stored) job.complete(entry, DISMISSED);
+        };
+        writes.push(result.then(complete));
+      }
+    }
     if (writes.length === 0) return;
-    this.job.vacate();
+    job.forward();
     await Promise.all(writes);
   }
 }
 
-function counted(outcome: Outcome): Outcome {
-  for (const [entry, { kind }] of outcome ?? []) if (kind !== 'again') entry.attempts++;
-  return outcome;
-}
+type Failed = [Entry, Unfinished];
 
-function mostTried(entries: readonly Entry[]): Entry | undefined {
-  let eldest = entries[0];
-  for (const entry of entries) if (eldest && entry.attempts > eldest.attempts) eldest = entry;
-  return eldest;
-}
+const isOwed = ({ state }: Entry): boolean => state.holdsLane;
+const entriesOf = (failed: readonly Failed[]): Entry[] => failed.map(([entry]) => entry);
+const byOffset = ([a]: Failed, [b]: Failed): number => a.record.offset - b.record.offset;
 
-function inOffsetOrder(a: readonly Entry[], b: readonly Entry[]): Entry[] {
-  return [...a, ...b].sort((x, y) => x.record.offset - y.record.offset);
+function mostAttempted(failed: readonly Failed[]): Failed | undefined {
+  let most = failed[0];
+  for (const one of failed) if (most && one[0].attempts > most[0].attempts) most = one;
+  return most;
 }

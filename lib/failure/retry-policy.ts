@@ -5,7 +5,7 @@ import { NonRetriableError } from '../errors.js';
 import type { HandlerSettings } from '../options/settings.js';
 import { synchronous } from '../options/synchronous.js';
 import { describe } from '../text.js';
-import type { Setback } from './outcome.js';
+import type { Unfinished } from './outcome.js';
 
 const PIPE_FRAME = /@nestjs[\\/]common[\\/]pipes[\\/]|at (async )?\w*ValidationPipe\./;
 
@@ -46,7 +46,7 @@ export class RetryPolicy {
   }
 
   /** `stage` is the number of the retry topic that the record came from, or 0. */
-  retriesInPlace({ error, answer, final }: Setback, attempts: number, stage: number): boolean {
+  retriesInPlace({ error, answer, final }: Unfinished, attempts: number, stage: number): boolean {
     if (final) return false;
     if (this.#blocks && !answer) return true;
     const asked = error instanceof KafkaRetriableException;

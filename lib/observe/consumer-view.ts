@@ -1,6 +1,7 @@
 import type { Consumer, ConsumerEvents, GroupDescription } from 'kafkajs';
 import type { Driver, Log } from '../driver/driver.js';
 import { KafkaTransportError } from '../errors.js';
+import type { SavedContext } from './detached.js';
 import { Emitter } from './events.js';
 
 const EVENTS: ConsumerEvents = {
@@ -31,8 +32,9 @@ export class ConsumerView {
   readonly #emitter: Emitter<Record<string, unknown>>;
   #nextEventId = 0;
 
-  constructor(driver: Driver, groupId: string, log: Log) {
+  constructor(driver: Driver, groupId: string, log: Log, context?: SavedContext) {
     this.#emitter = new Emitter(Object.values(EVENTS), log);
+    this.#emitter.context = context;
     this.members = {
       events: EVENTS,
       on: (name: string, listener: (event: never) => void) =>

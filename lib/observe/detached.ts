@@ -11,11 +11,12 @@ export class SavedContext {
    * is running, so without a copy each run would see what an earlier one entered.
    */
   run<T>(work: () => T): T {
-    return this.#resource.runInAsyncScope(runInCopy<T>, undefined, work);
+    return this.#resource.runInAsyncScope(inOwnContext<T>, undefined, work);
   }
 }
 
-function runInCopy<T>(work: () => T): T {
+/** Runs `work` in a copy of the present context, so that what it enters stays with it. */
+export function inOwnContext<T>(work: () => T): T {
   return new AsyncResource(RESOURCE_TYPE).runInAsyncScope(work);
 }
 

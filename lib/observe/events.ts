@@ -2,6 +2,7 @@ import type { Log } from '../driver/driver.js';
 import type { TopicPartition } from '../driver/records.js';
 import { KafkaTransportError } from '../errors.js';
 import { describe } from '../text.js';
+import type { SavedContext } from './detached.js';
 import type { CircuitState } from './health.js';
 
 /** A record's place in its source topic, also after retry topics. */
@@ -42,6 +43,8 @@ export type KafkaServerEvents = {
 
 /** Listeners by event name. One that throws or rejects is logged, and harms nothing. */
 export class Emitter<Events> {
+  /** The async context in which each listener starts. Without it, that is the emitter's caller's. */
+  context: SavedContext | undefined;
   readonly #listeners: Map<keyof Events, Set<(event: never) => unknown>>;
   readonly #log: Log;
 
@@ -70,7 +73,8 @@ export class Emitter<Events> {
         this.#log.error(`A listener for "${String(name)}" failed: ${describe(error)}`);
       };
       try {
-        const result = listener(event as never);
+        const call = (): unknown => listener(event as never);
+        const result = this.context ? this.context.run(call) : call();
         if (result instanceof Promise) result.catch(report);
       } catch (error) {
         report(error);

@@ -1,4 +1,5 @@
 import type { TopicPartition } from '../driver/records.js';
+import type { Stall } from '../engine/stall-watch.js';
 import { describe } from '../text.js';
 
 export type HealthStatus = 'up' | 'degraded' | 'down';
@@ -41,10 +42,7 @@ export interface KafkaServerHealth {
 }
 
 export interface PartitionFacts extends PartitionHealth {
-  /** How long it has had work without its offset moving. */
-  stalledMs: number;
-  /** The record at `offset` is handled, and awaits the user's acknowledgement. */
-  unacknowledged: boolean;
+  stall: Stall | undefined;
   trouble: string | undefined;
   waiting: number;
   bufferedRecords: number;
@@ -114,12 +112,12 @@ function* groupFindings(group: GroupFacts, limits: HealthLimits): Generator<Find
       yield ['degraded', `${name}: the circuit of ${describe(pattern)} is open`];
   }
   for (const partition of group.partitions) {
-    const { topic, offset, lag, stalledMs, trouble } = partition;
+    const { topic, lag, stall, trouble } = partition;
     const where = `${name}, ${topic}[${partition.partition}]`;
     if (trouble) yield ['degraded', `${where}: ${trouble}`];
-    if (stalledMs > limits.stuckMs) {
-      const what = partition.unacknowledged ? 'has not been acknowledged' : 'has been stuck';
-      yield ['degraded', `${where}: offset ${offset} ${what} for ${seconds(stalledMs)}`];
+    if (stall && stall.ms > limits.stuckMs) {
+      const what = stall.unacknowledged ? 'has not been acknowledged' : 'has been stuck';
+      yield ['degraded', `${where}: offset ${stall.offset} ${what} for ${seconds(stall.ms)}`];
     }
     if (lag > limits.maxLag) yield ['degraded', `${where}: a lag of ${lag} is above health.maxLag`];
   }

@@ -31,7 +31,7 @@ export class Committer {
       // Before taking a turn, so that a slow serializer holds up no other transaction.
       await draft.seal();
       const committed = detached(() => this.#turn.then(() => this.#commit(draft, offsets)));
-      this.#turn = committed.catch(() => undefined);
+      this.#turn = detached(() => committed.catch(() => undefined));
       await committed;
     } catch (error) {
       draft.discard(error);

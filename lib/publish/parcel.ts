@@ -8,9 +8,12 @@ export const MAX_BATCH_BYTES = 900_000;
 /** kafkajs consumers overflow their stack on batches of very many records. */
 export const MAX_BATCH_RECORDS = 10_000;
 
+/** The part of `maxQueuedBytes` that a server's replies and copies may take from other sends. */
+export const RESERVED_SHARE = 1 / 2;
+
 export interface PublishOptions {
-  /** Wait for room in the queue, instead of failing with QUEUE_FULL. */
-  readonly wait?: boolean | undefined;
+  /** The caller bounds such sends itself, within `RESERVED_SHARE`, so none is refused for room. */
+  readonly reserved?: boolean | undefined;
   readonly compression?: number | undefined;
   /** Take a record's `partition` modulo the topic's count. */
   readonly wrapPartition?: boolean | undefined;
@@ -26,8 +29,6 @@ export interface Call extends Expiring<Call> {
   readonly reject: (error: unknown) => void;
   /** What it counts for in the queue's bound. */
   cost: number;
-  /** Its cost is counted. */
-  admitted: boolean;
   /** Records not yet acknowledged; -1 while they are being serialized. */
   unstored: number;
   stored: RecordMetadata[] | undefined;
@@ -67,43 +68,4 @@ export function cut(
     run.bytes += size;
   }
   return runs;
-}
-
-/** A queue linked through its parcels, so that joining it allocates nothing. */
-export class ParcelQueue {
-  first: Parcel | undefined;
-  #last: Parcel | undefined;
-
-  push(parcel: Parcel): void {
-    parcel.next = undefined;
-    if (this.#last) this.#last.next = parcel;
-    else this.first = parcel;
-    this.#last = parcel;
-  }
-
-  shift(): void {
-    const parcel = this.first;
-    if (!parcel) return;
-    this.first = parcel.next;
-    parcel.next = undefined;
-    if (!this.first) this.#last = undefined;
-  }
-
-  /** Puts parcels in front, in their order. */
-  prepend(parcels: readonly Parcel[]): void {
-    for (const parcel of parcels.toReversed()) {
-      parcel.next = this.first;
-      this.first = parcel;
-      this.#last ??= parcel;
-    }
-  }
-
-  takeAll(): Parcel[] {
-    const parcels: Parcel[] = [];
-    while (this.first) {
-      parcels.push(this.first);
-      this.shift();
-    }
-    return parcels;
-  }
 }

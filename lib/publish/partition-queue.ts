@@ -2,7 +2,8 @@ import type { Producer, WriteReceipt } from '../driver/driver.js';
 import type { OutboundRecord } from '../driver/records.js';
 import { hasCode } from '../errors.js';
 import type { CommonSettings } from '../options/settings.js';
-import { type Call, cut, MAX_BATCH_RECORDS, type Parcel, ParcelQueue } from './parcel.js';
+import { Queue } from '../queue.js';
+import { type Call, cut, MAX_BATCH_RECORDS, type Parcel } from './parcel.js';
 
 /** What the queues need from their publisher. */
 export interface Outlet {
@@ -34,7 +35,7 @@ interface Batch {
 
 /** Keeps one write in flight to a partition, and merges what queues up behind it. */
 export class PartitionQueue {
-  readonly parcels = new ParcelQueue();
+  readonly parcels = new Queue<Parcel>();
   writing = false;
   readonly #partition: number;
   readonly #owner: PartitionOwner;

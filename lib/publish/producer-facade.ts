@@ -10,10 +10,11 @@ import type {
 import type { Commit, Driver } from '../driver/driver.js';
 import type { OutboundHeader, OutboundRecord } from '../driver/records.js';
 import { KafkaTransportError } from '../errors.js';
+import { detached } from '../observe/detached.js';
 import type { CommonSettings } from '../options/settings.js';
 import { printable } from '../text.js';
 import { assertTopicName } from '../wire/names.js';
-import { Committer } from './committer.js';
+import type { Committer } from './committer.js';
 import type { Draft, GroupOffsets } from './draft.js';
 import type { Sender } from './sender.js';
 
@@ -31,12 +32,21 @@ type Publish = (
   options: { compression: number | undefined },
 ) => Promise<RecordMetadata[]>;
 
+/** Commits a transaction through `send`, with `offsets` or with what it makes of them. */
+export type WithOffsets = (
+  offsets: GroupOffsets,
+  send: (commits: readonly Commit[]) => Promise<void>,
+) => Promise<void>;
+
+const asGiven: WithOffsets = ({ commits }, send) => send(commits);
+
 /** kafkajs's `Producer` over our publisher, so that its sends keep their order with `emit`'s. */
 export function producerFacade(
   sender: Sender,
   driver: Driver,
   settings: CommonSettings,
-  committer = new Committer(driver, settings),
+  committer: Committer,
+  withOffsets = asGiven,
 ): Producer {
   const emitter = new EventEmitter();
   let nextEventId = 0;
@@ -47,7 +57,7 @@ export function producerFacade(
     ...sending((topic, records, options) => sender.send(topic, 'event', records, options)),
     events: EVENTS,
     async connect() {
-      await driver.connect();
+      await detached(() => driver.connect());
       announce(EVENTS.CONNECT);
     },
     // The connections belong to the transport, which closes them.
@@ -61,7 +71,7 @@ export function producerFacade(
       emitter.on(event, typed);
       return () => emitter.off(event, typed);
     },
-    transaction: () => Promise.resolve(transactionOf(sender.begin(), committer)),
+    transaction: () => Promise.resolve(transactionOf(sender.begin(), committer, withOffsets)),
     logger: () => driver.unwrap().logger(),
   };
 }
@@ -84,7 +94,7 @@ function sending(publish: Publish): Pick<Producer, 'send' | 'sendBatch'> {
   };
 }
 
-function transactionOf(draft: Draft, committer: Committer): Transaction {
+function transactionOf(draft: Draft, committer: Committer, withOffsets: WithOffsets): Transaction {
   let active = true;
   let offsets: (GroupOffsets & { commits: Commit[] }) | undefined;
   return {
@@ -105,9 +115,19 @@ function transactionOf(draft: Draft, committer: Committer): Transaction {
       }
       return Promise.resolve();
     },
-    commit() {
+    async commit() {
       active = false;
-      return committer.commit(draft, offsets);
+      if (!offsets) return committer.commit(draft);
+      const { groupId } = offsets;
+      try {
+        await draft.seal();
+        await withOffsets(offsets, (commits) =>
+          committer.commit(draft, commits.length > 0 ? { groupId, commits } : undefined),
+        );
+      } catch (error) {
+        draft.discard(error);
+        throw error;
+      }
     },
     abort() {
       if (active) draft.discard();

@@ -6,7 +6,7 @@ import { KafkaTransportError } from '../errors.js';
 import type { CommonSettings } from '../options/settings.js';
 import { describe, printable } from '../text.js';
 import { Deadlines } from './deadlines.js';
-import { type Call, type Parcel, type PublishOptions, sizeOf } from './parcel.js';
+import { type Call, type Parcel, type PublishOptions, RESERVED_SHARE, sizeOf } from './parcel.js';
 import type { Outlet } from './partition-queue.js';
 import { TopicQueue } from './topic-queue.js';
 import type { Topics } from './topics.js';
@@ -24,10 +24,10 @@ export class Publisher {
   readonly #outlet: Outlet;
   readonly #queues = new Map<string, TopicQueue>();
   readonly #calls: Deadlines<Call>;
-  /** Calls that wait for room, oldest first. */
-  readonly #waiting = new Set<Call>();
   #producer: Producer | undefined;
   #queuedBytes = 0;
+  /** The part of `#queuedBytes` that is of `reserved` sends. */
+  #reservedBytes = 0;
   #lastError: Error | undefined;
   #closing: Promise<void> | undefined;
   #onEmpty: (() => void) | undefined;
@@ -76,8 +76,7 @@ export class Publisher {
         options,
         resolve,
         reject,
-        cost: RECORD_OVERHEAD,
-        admitted: false,
+        cost: 0,
         unstored: -1,
         stored: undefined,
         settled: false,
@@ -116,11 +115,7 @@ export class Publisher {
 
   #enqueue(parcel: Parcel): void {
     const { call } = parcel;
-    if (this.#waiting.size === 0 && this.#hasRoomFor(call)) {
-      this.#admit(call);
-    } else if (call.options.wait) {
-      this.#waiting.add(call);
-    } else {
+    if (!this.#fits(call)) {
       this.#fail(call, this.#fullError(call));
       return;
     }
@@ -140,23 +135,19 @@ export class Publisher {
     const { call } = parcel;
     parcel.records = records;
     parcel.bytes = sizeOf(records);
-    const cost = parcel.bytes + records.length * RECORD_OVERHEAD;
-    if (call.admitted) this.#queuedBytes += cost - call.cost;
-    call.cost = cost;
+    this.#setCost(call, parcel.bytes + records.length * RECORD_OVERHEAD);
     call.unstored = records.length;
     if (records.length === 0) this.#outlet.complete(call);
   }
 
   #fillLater(parcel: Parcel, pending: Promise<readonly OutboundRecord[]>): void {
     const { call } = parcel;
+    this.#setCost(call, RECORD_OVERHEAD);
     pending
       .then((records) => {
         if (call.settled) return;
         this.#fill(parcel, records);
-        // A call that may wait keeps its place: the room it lacks may be held by calls behind it.
-        if (!call.options.wait && this.#queuedBytes > this.#settings.maxQueuedBytes) {
-          this.#fail(call, this.#fullError(call));
-        }
+        if (!this.#fits(call)) this.#fail(call, this.#fullError(call));
         this.#queues.get(call.topic)?.schedule();
       })
       .catch((error: unknown) => {
@@ -164,14 +155,17 @@ export class Publisher {
       });
   }
 
-  #hasRoomFor(call: Call): boolean {
-    if (this.#queuedBytes + call.cost <= this.#settings.maxQueuedBytes) return true;
-    return this.#queuedBytes === 0 && call.options.wait === true;
+  #setCost(call: Call, cost: number): void {
+    this.#queuedBytes += cost - call.cost;
+    if (call.options.reserved) this.#reservedBytes += cost - call.cost;
+    call.cost = cost;
   }
 
-  #admit(call: Call): void {
-    call.admitted = true;
-    this.#queuedBytes += call.cost;
+  /** Whether the queue, with `call` counted in it, is within its bound. */
+  #fits({ options }: Call): boolean {
+    const limit = this.#settings.maxQueuedBytes;
+    const pastTheirShare = Math.max(0, this.#reservedBytes - limit * RESERVED_SHARE);
+    return options.reserved === true || this.#queuedBytes - pastTheirShare <= limit;
   }
 
   #fail(call: Call, error: unknown): void {
@@ -184,20 +178,9 @@ export class Publisher {
     if (call.settled) return false;
     call.settled = true;
     this.#calls.delete(call);
-    if (call.admitted) this.#queuedBytes -= call.cost;
-    else this.#waiting.delete(call);
-    if (this.#waiting.size > 0) this.#admitWaiting();
+    this.#setCost(call, 0);
     if (this.#calls.size === 0) this.#onEmpty?.();
     return true;
-  }
-
-  #admitWaiting(): void {
-    for (const call of this.#waiting) {
-      if (!this.#hasRoomFor(call)) return;
-      this.#waiting.delete(call);
-      this.#admit(call);
-      this.#queues.get(call.topic)?.schedule();
-    }
   }
 
   #fullError({ topic, cost }: Call): KafkaTransportError {

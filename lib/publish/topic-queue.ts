@@ -1,6 +1,7 @@
 import { afterPromises } from '../clock.js';
 import { hasCode } from '../errors.js';
-import { MAX_BATCH_BYTES, type Parcel, ParcelQueue, sizeOf } from './parcel.js';
+import { Queue } from '../queue.js';
+import { MAX_BATCH_BYTES, type Parcel, sizeOf } from './parcel.js';
 import { type Outlet, type PartitionOwner, PartitionQueue } from './partition-queue.js';
 import { Partitioner } from './partitioner.js';
 import { mayPass, type Topics } from './topics.js';
@@ -16,7 +17,7 @@ export class TopicQueue implements PartitionOwner {
   readonly #outlet: Outlet;
   readonly #onUnused: () => void;
   readonly #partitioner: Partitioner;
-  readonly #inbox = new ParcelQueue();
+  readonly #inbox = new Queue<Parcel>();
   readonly #partitions = new Map<number, PartitionQueue>();
   readonly #woken = new Set<PartitionQueue>();
   /** The count that queued records were placed by, and the latest known. Zero is unknown. */
@@ -107,7 +108,7 @@ export class TopicQueue implements PartitionOwner {
         continue;
       }
       if (this.#latestCount === 0 || stale) this.#lookUp();
-      const ready = call.admitted && call.unstored > 0;
+      const ready = call.unstored > 0;
       if (!ready || this.#count === 0 || this.#count !== this.#latestCount) return;
       this.#inbox.shift();
       try {

@@ -3,9 +3,12 @@ import { kafkaDriver } from '../driver/kafka/index.js';
 import type { Workload, WorkState } from '../driver/workload.js';
 import { Budget } from '../engine/budget.js';
 import { Scheduler } from '../engine/scheduler.js';
+import { SavedContext } from '../observe/detached.js';
 import type { ServerFacts } from '../observe/health.js';
 import { measureLag, type PartitionLag } from '../observe/lag.js';
-import { producerFacade } from '../publish/producer-facade.js';
+import { Committer } from '../publish/committer.js';
+import { RESERVED_SHARE } from '../publish/parcel.js';
+import { producerFacade, type WithOffsets } from '../publish/producer-facade.js';
 import { Publisher } from '../publish/publisher.js';
 import { Sender } from '../publish/sender.js';
 import { Topics } from '../publish/topics.js';
@@ -47,6 +50,12 @@ export class Runtime implements Workload {
     const sender = new Sender(this.#publisher, settings, instruments, log);
     const consumes = (topic: string): boolean =>
       table.matches(topic) || this.groups.some((group) => group.subscription.binding(topic));
+    const startContext = (config.events.context = new SavedContext());
+    const committer = new Committer(driver, settings);
+    const withOffsets: WithOffsets = ({ groupId, commits }, send) => {
+      const group = this.groups.find((one) => one.groupId === groupId);
+      return group ? group.userCommits.transact(commits, send) : send(commits);
+    };
     const limits = { maxConcurrency, maxPartitions: settings.partitionsConsumedConcurrently };
     this.services = {
       ...config,
@@ -56,8 +65,13 @@ export class Runtime implements Workload {
       clock: systemClock,
       delayClock: factory.delayClock ?? systemClock,
       decoder: new Decoder(settings.parser, settings.deserializer),
-      replier: new Replier(sender, settings.serializer, consumes, log),
-      producer: producerFacade(sender, driver, settings),
+      replier: new Replier(settings.serializer, consumes),
+      producer: producerFacade(sender, driver, settings, committer, withOffsets),
+      startContext,
+      writeRoom: {
+        budget: new Budget(settings.maxQueuedBytes * RESERVED_SHARE),
+        isQueueFull: () => this.#publisher.queuedBytes >= settings.maxQueuedBytes,
+      },
       engine: {
         clock: systemClock,
         fillClock: factory.fillClock,

@@ -1,6 +1,6 @@
 import type { Entry } from '../../engine/entry.js';
 import { NonRetriableError } from '../../errors.js';
-import { AGAIN, type Outcome, type Setback } from '../../failure/outcome.js';
+import { AGAIN, type Outcome, type Unfinished } from '../../failure/outcome.js';
 import { KafkaBatchContext, type KeyGroup } from './batch-context.js';
 import { Call } from './call.js';
 import { Delivery } from './decoder.js';
@@ -13,7 +13,7 @@ export class BatchCall extends Call {
   /** The handler was told to stop, so its return does not finish the batch. */
   toldToStop = false;
   /** Records whose fate does not depend on how the handler ends. */
-  readonly #named = new Map<Entry, Setback>();
+  readonly #named = new Map<Entry, Unfinished>();
   /** How many deliveries, from the first, `resolveOffset` has finished. */
   #resolved = 0;
   #ended = false;
@@ -64,7 +64,7 @@ export class BatchCall extends Call {
     if (this.#ended || this.abandoned) return;
     for (const { entry } of this.deliveries.slice(this.#resolved, this.#countUpTo(offset))) {
       this.#resolved++;
-      if (!this.#named.has(entry)) this.markEarly(entry);
+      if (this.mayPassEarly(entry)) this.job.passEarly(entry);
     }
   }
 
@@ -76,8 +76,12 @@ export class BatchCall extends Call {
     return source.stage === 0 ? this.scope.uncommitted() : undefined;
   }
 
-  protected override acknowledge(entry: Entry): void {
+  override acknowledge(entry: Entry): void {
     if (!this.#named.has(entry)) super.acknowledge(entry);
+  }
+
+  override mayPassEarly(entry: Entry): boolean {
+    return !this.#named.has(entry) && super.mayPassEarly(entry);
   }
 
   #countUpTo(offset: number): number {
@@ -119,8 +123,8 @@ export class BatchCall extends Call {
   #holdBack(): void {
     const blocks = this.scope.route.settings.onExhausted === 'block';
     const first = this.entries.find((entry) => {
-      const setback = this.#named.get(entry);
-      return setback && (blocks || !(setback.error instanceof NonRetriableError));
+      const failure = this.#named.get(entry);
+      return failure && (blocks || !(failure.error instanceof NonRetriableError));
     });
     if (!first) return;
     for (const { entry } of this.deliveries) {
@@ -129,17 +133,17 @@ export class BatchCall extends Call {
     this.deliveries = this.deliveries.filter(({ entry }) => !this.#named.has(entry));
   }
 
-  #name(entry: Entry, error: unknown): Setback {
-    const setback = { kind: 'named', error } as const;
-    this.#named.set(entry, setback);
-    return setback;
+  #name(entry: Entry, error: unknown): Unfinished {
+    const failure = { kind: 'named', error } as const;
+    this.#named.set(entry, failure);
+    return failure;
   }
 
   /** `rest` is the fate of the records that are neither named nor resolved. */
-  #end(rest: Setback | undefined): Outcome {
+  #end(rest: Unfinished | undefined): Outcome {
     this.#ended = true;
     if (!rest && this.#named.size === 0) return undefined;
-    const outcome = new Map(this.#named);
+    const outcome: Outcome = new Map(this.#named);
     const resolved = new Set(this.deliveries.slice(0, this.#resolved).map(({ entry }) => entry));
     for (const entry of this.entries) {
       if (rest && !outcome.has(entry) && !resolved.has(entry)) outcome.set(entry, rest);

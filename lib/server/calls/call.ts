@@ -1,5 +1,6 @@
 import type { Consumer, TopicPartitionOffsetAndMetadata } from 'kafkajs';
 import type { Observable } from 'rxjs';
+import type { TopicPartition } from '../../driver/records.js';
 import type { Entry } from '../../engine/entry.js';
 import type { Job } from '../../engine/job.js';
 import { KafkaTransportError } from '../../errors.js';
@@ -9,6 +10,8 @@ import { logIfUnobserved } from '../../publish/observed.js';
 import type { Handler } from '../routes/route-table.js';
 import type { HandlerFailure } from './run-handler.js';
 import type { CallScope } from './scope.js';
+
+type Position = TopicPartition & { readonly offset: number };
 
 /** Stands in for kafkajs's function: heartbeats do not depend on calls. */
 export function heartbeat(): Promise<void> {
@@ -50,7 +53,13 @@ export abstract class Call {
   /** The outcome if the call ends now, with `failure`. */
   abstract outcomeOf(failure: HandlerFailure): Outcome;
 
+  /** The outcome if the handler succeeds. */
+  outcomeOfSuccess(): Outcome {
+    return undefined;
+  }
+
   run(): Promise<Outcome> {
+    this.job.call = this;
     const { timeoutMs } = this.scope.route.settings;
     return timeoutMs === undefined ? this.invoke() : this.#invokeWithin(timeoutMs);
   }
@@ -81,12 +90,32 @@ export abstract class Call {
     });
   }
 
-  /** The group's consumer, whose `commitOffsets` may also pass this call's own records. */
+  /** The group's consumer, whose `commitOffsets` and `seek` know which call they come from. */
   get consumer(): Consumer {
-    return (this.#consumer ??= {
-      ...this.scope.group.consumer,
-      commitOffsets: (offsets?: TopicPartitionOffsetAndMetadata[]) =>
-        this.commitBelow(offsets ?? []),
+    return (this.#consumer ??= this.scope.group.consumerOf(this));
+  }
+
+  /** It runs, and what it does counts. */
+  get active(): boolean {
+    return this.job.state.holdsSlot && !this.abandoned;
+  }
+
+  /** Whether one of its records is at that place in its source topic. */
+  holds({ topic, partition, offset }: Position): boolean {
+    return this.entries.some(({ record }) => {
+      const origin = this.scope.source.originOf(record);
+      return origin.offset === offset && origin.partition === partition && origin.topic === topic;
+    });
+  }
+
+  /** Its records that a commit of `offsets` would pass. */
+  entriesBelow(offsets: readonly Position[]): Entry[] {
+    return this.entries.filter(({ record }) => {
+      const origin = this.scope.source.originOf(record);
+      return offsets.some(
+        ({ topic, partition, offset }) =>
+          topic === origin.topic && partition === origin.partition && origin.offset < offset,
+      );
     });
   }
 
@@ -98,16 +127,8 @@ export abstract class Call {
         `A call for ${source.name()} cannot commit: it has passed its deadline, or lost its partition`,
       );
     }
-    for (const entry of this.entries) {
-      const origin = source.originOf(entry.record);
-      const passed = offsets.some(
-        ({ topic, partition, offset }) =>
-          topic === origin.topic &&
-          partition === origin.partition &&
-          origin.offset < Number(offset),
-      );
-      if (passed) this.acknowledge(entry);
-    }
+    const positions = offsets.map((one) => ({ ...one, offset: Number(one.offset) }));
+    for (const entry of this.entriesBelow(positions)) this.acknowledge(entry);
     // A retry's offsets are its origin's, and say nothing about the rest of that partition.
     await group.commitBelow(source.stage === 0 ? offsets : []);
   }
@@ -124,16 +145,15 @@ export abstract class Call {
     return logIfUnobserved(taken, log, 'context.emit');
   }
 
-  protected acknowledge(entry: Entry): void {
-    entry.acknowledged = true;
-    this.scope.onAcknowledged?.(entry);
-    this.markEarly(entry);
+  acknowledge(entry: Entry): void {
+    this.job.acknowledge(entry);
+    if (this.mayPassEarly(entry)) this.job.passEarly(entry);
+    this.scope.onAcknowledged(entry);
   }
 
-  /** Lets the commit pass `entry` before the call ends, unless more than this call decides that. */
-  protected markEarly(entry: Entry): void {
-    const decides = this.scope.route.handlers.length === 1 && !this.draft;
-    if (decides || entry.settled) this.job.mark(entry);
+  /** Whether a commit may pass `entry` before the call ends, as nothing else decides about it. */
+  mayPassEarly(_entry: Entry): boolean {
+    return this.scope.route.handlers.length === 1 && !this.draft;
   }
 
   #onAbandon(listener: (reason: Error) => void): void {

@@ -1,7 +1,9 @@
 import type { Entry } from '../../engine/entry.js';
 import type { Job } from '../../engine/job.js';
-import { failuresOf, type Outcome, type Setback } from '../../failure/outcome.js';
+import { failuresOf, isFailure, isUnfinished, resultOf } from '../../failure/outcome.js';
+import type { Outcome, Result, Unfinished } from '../../failure/outcome.js';
 import type { RetryPolicy } from '../../failure/retry-policy.js';
+import { inOwnContext } from '../../observe/detached.js';
 import type { CallInfo, CallResult } from '../../observe/instrument.js';
 import type { Draft } from '../../publish/draft.js';
 import { describe } from '../../text.js';
@@ -16,7 +18,7 @@ export class Invoker {
   readonly #policy: RetryPolicy;
   readonly #Call: typeof BatchCall | typeof RecordCall;
   /** Of several handlers, those that are through with a record: with success, or failed for good. */
-  readonly #through = new WeakMap<Entry, Map<Handler, Setback | undefined>>();
+  readonly #through = new WeakMap<Entry, Map<Handler, Result>>();
 
   constructor(scope: CallScope, policy: RetryPolicy) {
     this.#scope = scope;
@@ -45,32 +47,38 @@ export class Invoker {
     attempt: number,
     draft: Draft | undefined,
   ): Promise<Outcome> {
-    const merged = new Map<Entry, Setback>();
-    const calls = this.#scope.route.handlers.map(async (handler) => {
+    const merged = new Map<Entry, Result>();
+    const callOne = async (handler: Handler): Promise<void> => {
       const owed = entries.filter((entry) => !this.#through.get(entry)?.has(handler));
       const call = new this.#Call(this.#scope, job, owed, handler, attempt, draft);
       const outcome = owed.length > 0 ? await call.run() : undefined;
       for (const entry of owed) {
-        const setback = outcome?.get(entry);
+        const result = resultOf(outcome, entry);
         // A transaction that fails takes every handler's output with it.
-        if (!draft && (!setback || this.#isFinal(setback, owed.length))) {
-          const through = this.#through.get(entry) ?? new Map<Handler, Setback | undefined>();
-          this.#through.set(entry, through.set(handler, setback));
-        } else if (setback && (merged.get(entry)?.kind ?? 'again') === 'again') {
-          merged.set(entry, setback);
+        if (!draft && (!isUnfinished(result) || this.#isFinal(result, owed.length))) {
+          const through = this.#through.get(entry) ?? new Map<Handler, Result>();
+          this.#through.set(entry, through.set(handler, result));
+        } else if (isUnfinished(result) && !isFailure(merged.get(entry))) {
+          merged.set(entry, result);
         }
       }
-    });
-    await Promise.all(calls);
+    };
+    await Promise.all(
+      this.#scope.route.handlers.map((handler) => inOwnContext(() => callOne(handler))),
+    );
     // A final failure waits until the other handlers are through with the record.
     for (const entry of entries) {
-      const final = [...(this.#through.get(entry)?.values() ?? [])].find(Boolean);
-      if (final && !merged.has(entry)) merged.set(entry, { ...final, kind: 'named' });
+      if (merged.has(entry)) continue;
+      const results = [...(this.#through.get(entry)?.values() ?? [])];
+      const final = results.find(isFailure);
+      const replied = results.find((result) => 'reply' in result);
+      if (final) merged.set(entry, { ...final, kind: 'named' });
+      else if (replied) merged.set(entry, replied);
     }
     return merged.size > 0 ? merged : undefined;
   }
 
-  #isFinal({ kind, error }: Setback, callSize: number): boolean {
+  #isFinal({ kind, error }: Unfinished, callSize: number): boolean {
     if (this.#scope.route.settings.onExhausted === 'block') return false;
     const isItsOwn = kind === 'named' || (kind === 'thrown' && callSize === 1);
     return isItsOwn && !this.#policy.isRetriable(error);
@@ -87,7 +95,7 @@ export class Invoker {
     let running: Promise<Outcome> | undefined;
     const through = async (index: number): Promise<CallResult> => {
       const instrument = instruments[index];
-      if (!instrument) return resultOf(entries, await (running ??= call()));
+      if (!instrument) return summaryOf(entries, await (running ??= call()));
       let inner: Promise<CallResult> | undefined;
       const run = (): Promise<CallResult> => (inner ??= through(index + 1));
       try {
@@ -122,8 +130,8 @@ export class Invoker {
   }
 }
 
-function resultOf(entries: readonly Entry[], outcome: Outcome): CallResult {
+function summaryOf(entries: readonly Entry[], outcome: Outcome): CallResult {
   const failures = failuresOf(outcome);
-  const handled = entries.length - (outcome?.size ?? 0);
+  const handled = entries.filter((entry) => !isUnfinished(outcome?.get(entry))).length;
   return { handled, failed: failures.length, error: failures[0]?.error };
 }

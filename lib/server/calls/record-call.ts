@@ -2,6 +2,7 @@ import { AsyncResource } from 'node:async_hooks';
 import type { Entry } from '../../engine/entry.js';
 import { NonRetriableError } from '../../errors.js';
 import type { Outcome } from '../../failure/outcome.js';
+import { inOwnContext } from '../../observe/detached.js';
 import { describe } from '../../text.js';
 import type { ReplyAddress } from '../../wire/reply.js';
 import type { Handler } from '../routes/route-table.js';
@@ -36,14 +37,18 @@ export class RecordCall extends Call {
     return new Map([[this.#entry, { kind: 'thrown', error, answer, final: replies?.begun }]]);
   }
 
+  override outcomeOfSuccess(): Outcome {
+    const reply = this.#replies?.written;
+    return reply && new Map([[this.#entry, { kind: 'handled', reply }]]);
+  }
+
   get #entry(): Entry {
     return (this.entries as readonly [Entry])[0];
   }
 
   #prepareReplies(answers: boolean): void {
-    const { replier } = this.scope.services;
     const address = answers ? this.#replyAddress() : undefined;
-    this.#replies = address && new ReplySink(replier, address, this, this.#entry);
+    this.#replies = address && new ReplySink(address, this);
   }
 
   /** A request that cannot be answered fails, unless that would block its partition for ever. */
@@ -87,9 +92,9 @@ export class RecordCall extends Call {
       );
     }
     this.#prepareReplies(target.kind === 'request');
-    const calls = target.handlers.map(async (handler) =>
-      this.#run(handler, await services.decoder.decode(this.#entry, source, handler)),
-    );
+    const run = async (handler: Handler): Promise<Outcome> =>
+      this.#run(handler, await services.decoder.decode(this.#entry, source, handler));
+    const calls = target.handlers.map((handler) => inOwnContext(() => run(handler)));
     const results = await Promise.all(
       calls.map((call) => call.catch((error: unknown) => this.outcomeOf({ error }))),
     );

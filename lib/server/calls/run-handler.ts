@@ -19,8 +19,7 @@ export interface ResultSink {
 }
 
 /**
- * Calls a handler through Nest's pipeline and hooks, until its result completes. Gives the call's
- * outcome if the handler failed. Never rejects.
+ * Calls a handler through Nest's pipeline and hooks, until its result completes. Never rejects.
  */
 export function runHandler(
   call: Call,
@@ -50,7 +49,7 @@ async function complete(
       streaming = true;
       await (sink ? sink.stream(result) : call.follow(result));
     } else sink?.value(result);
-    return undefined;
+    return call.outcomeOfSuccess();
   } catch (value) {
     const error = realError(context, value);
     // A filter answers with a failing stream. An Error that it throws outright is a fault of its own.

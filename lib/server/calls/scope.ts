@@ -2,11 +2,13 @@ import type { Consumer, Producer, TopicPartitionOffsetAndMetadata } from 'kafkaj
 import type { Clock } from '../../clock.js';
 import type { Log } from '../../driver/driver.js';
 import type { Entry } from '../../engine/entry.js';
+import type { UnsentWrites } from '../../engine/unsent-writes.js';
 import type { Source } from '../../failure/source.js';
 import type { Instrument } from '../../observe/instrument.js';
 import type { ServerSettings } from '../../options/settings.js';
 import type { Sender } from '../../publish/sender.js';
 import type { Route } from '../routes/route-table.js';
+import type { Call } from './call.js';
 import type { Decoder } from './decoder.js';
 import type { Replier } from './replier.js';
 
@@ -30,6 +32,7 @@ export interface CallServices {
 /** What a call can do to its consumer group. */
 export interface GroupControls {
   readonly consumer: Consumer;
+  consumerOf(call: Call): Consumer;
   match(topic: string): Route | undefined;
   /** Acknowledges what lies below the offsets, and commits. */
   commitBelow(offsets: readonly TopicPartitionOffsetAndMetadata[]): Promise<void>;
@@ -42,7 +45,8 @@ export interface CallScope {
   readonly group: GroupControls;
   readonly route: Route;
   readonly source: Source;
-  readonly onAcknowledged?: ((entry: Entry) => void) | undefined;
+  readonly writes: UnsentWrites;
+  onAcknowledged(entry: Entry): void;
   /** The offset that could be committed now, if the broker has not got it yet. */
   uncommitted(): number | undefined;
 }

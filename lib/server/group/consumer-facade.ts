@@ -1,9 +1,10 @@
-import type { Consumer, TopicPartitionOffsetAndMetadata } from 'kafkajs';
-import type { Driver, Log } from '../../driver/driver.js';
+import type { Consumer, TopicPartitionOffset, TopicPartitionOffsetAndMetadata } from 'kafkajs';
 import type { TopicPartition } from '../../driver/records.js';
 import { ConsumerView } from '../../observe/consumer-view.js';
 import { invalidOptions, refuse } from '../../options/rules.js';
 import { assertTopicName } from '../../wire/names.js';
+import type { Call } from '../calls/call.js';
+import type { Services } from './services.js';
 
 /** kafkajs's offsets for `seek` that mean an end of the log. */
 const LOG_ENDS = new Map<number, 'latest' | 'earliest'>([
@@ -18,7 +19,8 @@ export type SeekTarget = number | 'earliest' | 'latest';
 export interface ConsumerTarget {
   readonly groupId: string;
   commitBelow(offsets: readonly TopicPartitionOffsetAndMetadata[]): Promise<void>;
-  seek(partition: TopicPartition, to: SeekTarget): void;
+  /** `caller` is the handler call that seeks, if that is known. */
+  seek(partition: TopicPartition, to: SeekTarget, caller?: Call): void;
   setPaused(paused: boolean, topic: string, partitions?: readonly number[]): void;
   pausedPartitions(): TopicPartition[];
   leave(): Promise<void>;
@@ -47,9 +49,11 @@ export function byTopic<T extends TopicPartition, Item>(
 /** kafkajs's `Consumer` over the engine, so that a pause, seek or commit acts on its buffer too. */
 export class ConsumerFacade extends ConsumerView {
   readonly consumer: Consumer;
+  readonly #target: ConsumerTarget;
 
-  constructor(target: ConsumerTarget, driver: Driver, log: Log) {
-    super(driver, target.groupId, log);
+  constructor(target: ConsumerTarget, { driver, log, startContext }: Services) {
+    super(driver, target.groupId, log, startContext);
+    this.#target = target;
     const managed = (method: string) => (): Promise<never> =>
       Promise.reject(
         invalidOptions(`consumer.${method}() is the transport's: declare a handler instead`),
@@ -69,17 +73,28 @@ export class ConsumerFacade extends ConsumerView {
       run: managed('run'),
       commitOffsets: (offsets?: TopicPartitionOffsetAndMetadata[]) =>
         target.commitBelow(offsets ?? []),
-      seek({ topic, partition, offset }) {
-        assertTopicName(topic, 'The topic of seek()');
-        if (!WHOLE_NUMBER.test(String(partition))) {
-          refuse('The partition of seek()', 'a number', partition);
-        }
-        const to = LOG_ENDS.get(Number(offset)) ?? offsetNumber(offset, 'The offset of seek()');
-        target.seek({ topic, partition }, to);
-      },
+      seek: (position) => this.#seek(position),
       pause: setPaused(true),
       resume: setPaused(false),
       paused: () => byTopic(target.pausedPartitions(), ({ partition }) => partition),
     };
+  }
+
+  consumerOf(call: Call): Consumer {
+    return {
+      ...this.consumer,
+      commitOffsets: (offsets?: TopicPartitionOffsetAndMetadata[]) =>
+        call.commitBelow(offsets ?? []),
+      seek: (position) => this.#seek(position, call),
+    };
+  }
+
+  #seek({ topic, partition, offset }: TopicPartitionOffset, caller?: Call): void {
+    assertTopicName(topic, 'The topic of seek()');
+    if (!WHOLE_NUMBER.test(String(partition))) {
+      refuse('The partition of seek()', 'a number', partition);
+    }
+    const to = LOG_ENDS.get(Number(offset)) ?? offsetNumber(offset, 'The offset of seek()');
+    this.#target.seek({ topic, partition }, to, caller);
   }
 }

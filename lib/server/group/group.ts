@@ -1,18 +1,17 @@
 import type { TopicPartitionOffsetAndMetadata } from 'kafkajs';
 import type { Commit, Reader } from '../../driver/driver.js';
 import { partitionId, type TopicPartition } from '../../driver/records.js';
-import { KafkaTransportError } from '../../errors.js';
 import type { Source } from '../../failure/source.js';
 import { detached } from '../../observe/detached.js';
 import type { GroupFacts } from '../../observe/health.js';
 import { describe } from '../../text.js';
+import type { Call } from '../calls/call.js';
 import type { GroupControls } from '../calls/scope.js';
 import type { GroupRoutes, Route } from '../routes/route-table.js';
 import { Subscription } from '../routes/subscription.js';
 import {
   byTopic,
   ConsumerFacade,
-  offsetNumber,
   type ConsumerTarget,
   type SeekTarget,
 } from './consumer-facade.js';
@@ -21,15 +20,18 @@ import { OffsetCommitter } from './offset-committer.js';
 import type { Partition } from './partition.js';
 import { Pauses } from './pauses.js';
 import { RouteState } from './route-state.js';
+import type { Seek } from './seek.js';
 import type { Services } from './services.js';
+import { UserCommits, type UserCommitsHost } from './user-commits.js';
 
 /** One consumer group of a server: joins its parts, and carries out what users ask of it. */
-export class Group implements MembershipHost, ConsumerTarget {
+export class Group implements MembershipHost, ConsumerTarget, UserCommitsHost {
   readonly groupId: string;
   readonly services: Services;
   readonly subscription: Subscription;
   readonly reader: Reader;
   readonly committer: OffsetCommitter;
+  readonly userCommits = new UserCommits(this);
   readonly facade: ConsumerFacade;
   readonly controls: GroupControls;
   readonly membership: Membership;
@@ -37,7 +39,7 @@ export class Group implements MembershipHost, ConsumerTarget {
   readonly #states = new Map<Route, RouteState>();
   readonly #pauses = new Pauses();
   /** Seeks for partitions that are not ours yet, or that were being given up (`late`). */
-  readonly #seeks = new Map<string, { partition: TopicPartition; to: SeekTarget; late: boolean }>();
+  readonly #seeks = new Map<string, { partition: TopicPartition; seek: Seek; late: boolean }>();
   #commitTrouble: string | undefined;
 
   constructor(groupId: string, routes: GroupRoutes, services: Services, onStateChange: () => void) {
@@ -46,13 +48,14 @@ export class Group implements MembershipHost, ConsumerTarget {
     this.onStateChange = onStateChange;
     this.subscription = new Subscription(groupId, routes, services);
     this.reader = services.driver.createReader(services.settings.consumer);
-    this.facade = new ConsumerFacade(this, services.driver, services.log);
+    this.facade = new ConsumerFacade(this, services);
     this.membership = new Membership(this);
     this.committer = new OffsetCommitter(
       {
         send: async (commits) => this.membership.member?.commit(commits),
+        fetch: (partitions) => services.driver.fetchCommits(groupId, partitions),
         onCommit: (commits) => {
-          this.#announce(commits);
+          this.onCommit(commits);
         },
         onTrouble: (error) => {
           this.#noteCommitTrouble(error);
@@ -62,6 +65,7 @@ export class Group implements MembershipHost, ConsumerTarget {
     );
     this.controls = {
       consumer: this.facade.consumer,
+      consumerOf: (call) => this.facade.consumerOf(call),
       match: (topic) => routes.match(topic),
       commitBelow: (offsets) => this.commitBelow(offsets),
       commitIfDue: () => this.committer.due(),
@@ -104,24 +108,21 @@ export class Group implements MembershipHost, ConsumerTarget {
     return this.partitions.map(({ source }) => source).filter((source) => this.isPaused(source));
   }
 
-  async commitBelow(offsets: readonly TopicPartitionOffsetAndMetadata[]): Promise<void> {
-    for (const { topic, partition, offset } of offsets) {
-      const owned = this.#find({ topic, partition });
-      if (!owned) {
-        const message = `${describe(topic)}[${partition}] is not assigned to this member of ${this.groupId}`;
-        throw new KafkaTransportError('NOT_ASSIGNED', message);
-      }
-      owned.ledger.acknowledgeBelow(offsetNumber(offset, 'The offset of commitOffsets()'));
-    }
-    await this.committer.flush();
+  commitBelow(offsets: readonly TopicPartitionOffsetAndMetadata[]): Promise<void> {
+    return this.userCommits.commitBelow(offsets);
   }
 
-  seek(partition: TopicPartition, to: SeekTarget): void {
-    const owned = this.#find(partition);
-    if (owned) void detached(() => owned.restart(this.#resolve(partition, to)));
-    if (owned && !this.membership.tenure?.ending) return;
-    // The last commit may have gone already, or be the user's to make.
-    this.#seeks.set(partitionId(partition), { partition, to, late: owned !== undefined });
+  seek(partition: TopicPartition, to: SeekTarget, caller?: Call): void {
+    const keepBelow = this.find(partition)?.keptBySeek(to, caller) ?? 0;
+    this.#seek(partition, { to, keepBelow });
+  }
+
+  find(partition: TopicPartition): Partition | undefined {
+    return this.membership.tenure?.partitions.get(partitionId(partition));
+  }
+
+  consumes(topic: string): boolean {
+    return this.membership.state !== 'stopped' && this.subscription.binding(topic) !== undefined;
   }
 
   facts(): GroupFacts {
@@ -156,9 +157,9 @@ export class Group implements MembershipHost, ConsumerTarget {
     this.#commitTrouble = undefined;
     const seeks = [...this.#seeks.values()];
     this.#seeks.clear();
-    for (const { partition, to, late } of seeks) {
+    for (const { partition, seek, late } of seeks) {
       // Once another member has read on, a late seek would take the partition back to the past.
-      if (!late || this.#find(partition)) this.seek(partition, to);
+      if (!late || this.find(partition)) this.#seek(partition, seek);
     }
   }
 
@@ -166,37 +167,7 @@ export class Group implements MembershipHost, ConsumerTarget {
     this.committer.touch(partition);
   }
 
-  onTransaction(commit: Commit): void {
-    this.#announce([commit]);
-  }
-
-  onBroken(error: Error): void {
-    this.membership.onError(error, false);
-    this.membership.member?.rejoin();
-  }
-
-  #find(partition: TopicPartition): Partition | undefined {
-    return this.membership.tenure?.partitions.get(partitionId(partition));
-  }
-
-  async #resolve(partition: TopicPartition, to: SeekTarget): Promise<number | undefined> {
-    if (typeof to === 'number') return to;
-    try {
-      return (await this.services.driver.listOffsets([partition], to))[0];
-    } catch (error) {
-      this.services.log.error(`A seek in ${partitionId(partition)} failed: ${describe(error)}`);
-      return undefined;
-    }
-  }
-
-  #noteCommitTrouble(error: unknown): void {
-    const trouble = error === undefined ? undefined : `Commits are failing: ${describe(error)}`;
-    if (trouble && !this.#commitTrouble)
-      this.services.log.warn(`Group ${this.groupId}: ${trouble}`);
-    this.#commitTrouble = trouble;
-  }
-
-  #announce(commits: readonly Commit[]): void {
+  onCommit(commits: readonly Commit[]): void {
     const { groupId } = this;
     const offsets = commits.map(({ topic, partition, offset }) => ({ topic, partition, offset }));
     this.services.events.emit('committed', { groupId, offsets });
@@ -205,5 +176,25 @@ export class Group implements MembershipHost, ConsumerTarget {
       memberId: this.membership.member?.identity?.memberId,
       topics: byTopic(commits, ({ partition, offset }) => ({ partition, offset: String(offset) })),
     });
+  }
+
+  onBroken(error: Error): void {
+    this.membership.onError(error, false);
+    this.membership.member?.rejoin();
+  }
+
+  #seek(partition: TopicPartition, seek: Seek): void {
+    const owned = this.find(partition);
+    if (owned) void detached(() => owned.restart(seek));
+    if (owned && !this.membership.tenure?.ending) return;
+    // The last commit may have gone already, or be the user's to make.
+    this.#seeks.set(partitionId(partition), { partition, seek, late: owned !== undefined });
+  }
+
+  #noteCommitTrouble(error: unknown): void {
+    const trouble = error === undefined ? undefined : `Commits are failing: ${describe(error)}`;
+    if (trouble && !this.#commitTrouble)
+      this.services.log.warn(`Group ${this.groupId}: ${trouble}`);
+    this.#commitTrouble = trouble;
   }
 }

@@ -1,7 +1,7 @@
 import type { Commit } from '../../driver/driver.js';
+import { partitionId, type TopicPartition } from '../../driver/records.js';
 import { hasCode } from '../../errors.js';
 import { detached } from '../../observe/detached.js';
-import { encodeMetadata } from '../../wire/commit-metadata.js';
 import type { Partition } from './partition.js';
 import type { Services } from './services.js';
 
@@ -11,6 +11,7 @@ const RETRY_DELAY_MS = 250;
 
 export interface CommitterHost {
   send(commits: readonly Commit[]): Promise<void>;
+  fetch(partitions: readonly TopicPartition[]): Promise<Commit[]>;
   onCommit(commits: readonly Commit[]): void;
   /** A commit has failed and will be tried again, or (no error) has succeeded. */
   onTrouble(error?: unknown): void;
@@ -104,23 +105,27 @@ export class OffsetCommitter {
   }
 
   async #store(partitions: readonly Partition[]): Promise<void> {
-    if (partitions.length === 0) return;
-    const commits = partitions.map(({ source: { topic, partition }, ledger: { point, ahead } }) => {
-      const metadata = encodeMetadata(point, ahead);
-      return { topic, partition, offset: point, metadata };
-    });
+    const inDoubt = partitions.filter(({ offsets }) => offsets.mayBeCommittedElsewhere);
+    if (inDoubt.length > 0) await this.#adoptCommits(inDoubt);
+    const plans = partitions.flatMap(({ offsets }) => offsets.plan() ?? []);
+    if (plans.length === 0) return;
+    const commits = plans.map(({ commit }) => commit);
     await this.#host.send(commits);
-    for (const [index, { offset }] of commits.entries()) {
-      (partitions[index] as Partition).stored = offset;
-    }
+    for (const plan of plans) plan.onStored();
     this.#host.onCommit(commits);
+  }
+
+  async #adoptCommits(partitions: readonly Partition[]): Promise<void> {
+    const byId = new Map(partitions.map(({ source, offsets }) => [partitionId(source), offsets]));
+    const found = await this.#host.fetch(partitions.map(({ source }) => source));
+    for (const commit of found) byId.get(partitionId(commit))?.adopt(commit);
   }
 }
 
 /** Passes what no transaction has: markers, and skipped records. */
-async function advanceInTransaction(partition: Partition): Promise<void> {
-  await partition.transactions?.advance(() => {
-    const { point } = partition.ledger;
-    return point > partition.stored ? point : undefined;
+async function advanceInTransaction({ transactions, offsets }: Partition): Promise<void> {
+  await transactions?.advance(() => {
+    const offset = offsets.plan()?.commit.offset;
+    return offset === offsets.stored ? undefined : offset;
   });
 }

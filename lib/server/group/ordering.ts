@@ -1,5 +1,5 @@
 import type { LaneOf } from '../../engine/backlog.js';
-import { Entry } from '../../engine/entry.js';
+import { TrackedEntry } from '../../engine/entry.js';
 import { synchronous } from '../../options/synchronous.js';
 import { describe } from '../../text.js';
 import { stringifyExact } from '../../wire/json.js';
@@ -15,7 +15,7 @@ export function laneOf({ services, route, source }: CallScope): LaneOf | undefin
   let warned = false;
   return (record) => {
     try {
-      const { message } = services.decoder.parse(new Entry(record), source, raw);
+      const { message } = services.decoder.parse(new TrackedEntry(record), source, raw);
       const key = synchronous(ordering(message)) ?? undefined;
       // Equal objects must share a lane, and a Map compares them by identity.
       return typeof key === 'object' ? stringifyExact(key) : key;

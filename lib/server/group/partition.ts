@@ -2,18 +2,21 @@ import { setMaxListeners } from 'node:events';
 import type { Commit, Reader, Transactor } from '../../driver/driver.js';
 import { Assignment } from '../../engine/assignment.js';
 import type { IntakeSource } from '../../engine/intake.js';
-import { Ledger } from '../../engine/ledger.js';
+import { SLOW_WRITE_MS, UnsentWrites } from '../../engine/unsent-writes.js';
 import { KafkaTransportError } from '../../errors.js';
 import type { Forwarder } from '../../failure/forwarder.js';
 import { Source } from '../../failure/source.js';
 import type { PartitionFacts } from '../../observe/health.js';
 import { describe } from '../../text.js';
-import { decodeMetadata } from '../../wire/commit-metadata.js';
 import { redrivenFor } from '../../wire/forward.js';
-import type { GroupControls } from '../calls/scope.js';
+import type { Call } from '../calls/call.js';
+import type { CallScope, GroupControls } from '../calls/scope.js';
 import type { Binding } from '../routes/subscription.js';
+import type { SeekTarget } from './consumer-facade.js';
+import { PartitionOffsets } from './partition-offsets.js';
 import { buildPipeline } from './pipeline.js';
 import type { RouteState } from './route-state.js';
+import { keptBySeek, lowestOffsetOf, resolveSeek, type Seek } from './seek.js';
 import type { Services } from './services.js';
 import { Transactions } from './transactions.js';
 
@@ -24,7 +27,7 @@ export interface PartitionHost {
   readonly reader: Reader;
   isPaused(source: Source): boolean;
   onProgress(partition: Partition): void;
-  onTransaction(commit: Commit): void;
+  onCommit(commits: readonly Commit[]): void;
   onBroken(error: Error): void;
 }
 
@@ -35,35 +38,48 @@ export interface PartitionStart {
   transactor: Transactor | undefined;
 }
 
+/** What is replaced each time that a partition starts reading. */
+interface Run {
+  assignment: Assignment;
+  forwarder: Forwarder;
+  writes: UnsentWrites;
+  stopping: AbortController;
+}
+
 /** A partition while this member owns it. A seek or a drain replaces its assignment. */
 export class Partition {
   readonly source: Source;
+  readonly offsets: PartitionOffsets;
   readonly transactions: Transactions | undefined;
-  ledger: Ledger;
-  /** The offset that the broker has. */
-  stored: number;
+  /** It makes one call at a time. */
+  readonly serial: boolean;
   /** The ledger has changed since it was last committed. Kept by the committer. */
   dirty = false;
   /** The end of the log, as last asked for. Fetches say too, but stop while the buffer is full. */
   knownEnd = -1;
-  /** Resolves once every seek made so far has moved the ledger. */
-  sought: Promise<void> = Promise.resolve();
   readonly #host: PartitionHost;
   readonly #start: PartitionStart;
-  #run: { assignment: Assignment; forwarder: Forwarder; stopping: AbortController };
+  #run: Run;
   #restarts: Promise<void> = Promise.resolve();
+  /** Resolves once every seek made so far has moved the ledger. */
+  #seeksDone: Promise<void> = Promise.resolve();
   #ended = false;
   #readTrouble: Error | undefined;
-  /** Since when the partition has owed work at this commit point. */
-  #stall: { point: number; since: number } | undefined;
 
   constructor(host: PartitionHost, start: PartitionStart) {
     const { commit, binding, transactor } = start;
     this.#host = host;
     this.#start = start;
     this.source = new Source(commit, binding.originTopic, binding.stage);
-    this.stored = commit.offset;
-    this.ledger = this.#newLedger(commit.offset, decodeMetadata(commit.offset, commit.metadata));
+    this.serial = binding.route.settings.concurrency === 1;
+    this.offsets = new PartitionOffsets(
+      commit,
+      { manual: !host.services.settings.autoCommit, serial: this.serial },
+      {
+        hasStartedWork: () => this.#run.assignment.hasStartedWork,
+        onProgress: () => host.onProgress(this),
+      },
+    );
     this.transactions =
       transactor &&
       new Transactions({
@@ -74,8 +90,8 @@ export class Partition {
         shared: binding.route.handlers.length > 1,
         log: host.services.log,
         onCommit: (offset) => {
-          this.stored = offset;
-          host.onTransaction({ ...commit, offset });
+          this.offsets.onTransaction(offset);
+          host.onCommit([{ ...commit, offset }]);
         },
         onBroken: (error) => {
           this.abort(error);
@@ -90,22 +106,31 @@ export class Partition {
     return this.#run.assignment.intake.position;
   }
 
+  /** The handler calls that run now. */
+  get calls(): Call[] {
+    const calls = this.#run.assignment.jobs.map(({ call }) => call as Call | undefined);
+    return calls.filter((call): call is Call => call?.active === true);
+  }
+
   /** Applies the user's pauses, and takes up room that other partitions have freed. */
   refresh(): void {
     const { assignment } = this.#run;
     // A stop that is under way goes on catching up, or finished records would be repeated.
     assignment.paused =
       this.#host.isPaused(this.source) && (assignment.paused || !assignment.stopping);
-    const { point } = this.ledger;
-    const owesWork = assignment.intake.position > point && !assignment.awaitsDueTime;
-    if (!owesWork || assignment.paused) this.#stall = undefined;
-    else if (this.#stall?.point !== point) {
-      this.#stall = { point, since: this.#host.services.clock.now() };
-    }
+    assignment.stalls.sample();
   }
 
-  /** Lets running work end, drops what is buffered, and goes on: from `target`, if given. */
-  restart(target?: Promise<number | undefined>): Promise<void> {
+  /** The offset below which a seek to `to` leaves unfinished records owed. */
+  keptBySeek(to: SeekTarget, caller: Call | undefined): number {
+    const own = caller?.scope.source === this.source && caller.active ? caller : undefined;
+    return keptBySeek(to, own, this.#run.assignment, this.serial);
+  }
+
+  /** Lets running work end, drops what is buffered, and goes on: from elsewhere, after a `seek`. */
+  restart(seek?: Seek): Promise<void> {
+    if (seek) this.offsets.beginSeek(lowestOffsetOf(seek.to));
+    const target = seek && resolveSeek(seek.to, this.source, this.#host.services);
     const { gracePeriod } = this.#host.services.settings;
     const reason = new KafkaTransportError(
       'CLOSED',
@@ -117,10 +142,14 @@ export class Partition {
       await this.#halt(gracePeriod, reason);
       const offset = await target;
       if (this.transactions) await this.#catchUp(this.transactions);
-      if (offset !== undefined) this.#moveTo(offset);
-      if (!this.#ended) this.#run = this.#open();
+      if (seek) this.offsets.endSeek(offset, seek.keepBelow);
+      if (this.#ended) return;
+      const { highestStarted } = this.#run.assignment;
+      this.offsets.ledger.prepareReplay();
+      this.#run = this.#open();
+      this.#run.assignment.highestStarted = Math.min(highestStarted, (offset ?? Infinity) - 1);
     }));
-    if (target) this.sought = restarted;
+    if (seek) this.#seeksDone = restarted;
     // The caller does not wait for a transaction that has outlasted the grace period.
     return halted.then(() => (this.transactions?.underWay ? undefined : restarted));
   }
@@ -128,6 +157,13 @@ export class Partition {
   async stop(graceMs: number, reason: Error): Promise<void> {
     this.#ended = true;
     await this.#halt(graceMs, reason);
+  }
+
+  /** After a stop or restart: resolves once the offsets are as the next commit should find them. */
+  async settleOffsets(): Promise<void> {
+    await this.#seeksDone;
+    await this.offsets.transaction;
+    this.offsets.onCallsEnded();
   }
 
   abort(reason: Error): void {
@@ -139,19 +175,17 @@ export class Partition {
   facts(): PartitionFacts {
     const { assignment, forwarder } = this.#run;
     const { intake } = assignment;
-    const { point } = this.ledger;
+    const { point } = this.offsets.ledger;
     const reading = this.#readTrouble && `It cannot be read: ${describe(this.#readTrouble)}`;
-    const stall = this.#stall;
     return {
       topic: this.source.topic,
       partition: this.source.partition,
       offset: point,
       lag: Math.max(0, Math.max(intake.endOffset, this.knownEnd) - point),
       paused: assignment.paused,
-      stalledMs: stall?.point === point ? this.#host.services.clock.now() - stall.since : 0,
-      unacknowledged: this.ledger.covers(point),
-      trouble: forwarder.trouble ?? reading,
-      waiting: assignment.resting + Number(assignment.awaitsDueTime),
+      stall: assignment.aborted ? undefined : assignment.stalls.longest,
+      trouble: forwarder.trouble ?? reading ?? this.#writeTrouble(),
+      waiting: assignment.waiting,
       bufferedRecords: assignment.aborted ? 0 : intake.liveRecords,
     };
   }
@@ -161,44 +195,52 @@ export class Partition {
     return this.#run.assignment.stop(graceMs, reason);
   }
 
-  /** A transaction may commit after its job was aborted, and its records must not run again. */
+  #writeTrouble(): string | undefined {
+    const { clock, settings } = this.#host.services;
+    const { oldest } = this.#run.writes;
+    const ms = oldest ? clock.now() - oldest.since - settings.lingerMs : 0;
+    if (!oldest || ms <= Math.min(SLOW_WRITE_MS, settings.health.stuckMs)) return undefined;
+    return `A write to ${describe(oldest.topic)} has not been stored for ${Math.round(ms / 1000)} s`;
+  }
+
   async #catchUp(transactions: Transactions): Promise<void> {
     while (transactions.underWay) await transactions.underWay;
-    if (this.stored > this.ledger.point) this.ledger.finish(this.ledger.point, this.stored);
+    this.offsets.catchUp();
   }
 
-  #moveTo(offset: number): void {
-    this.ledger = this.#newLedger(offset, []);
-    this.stored = -1;
-    if (this.#host.services.settings.autoCommit) this.#host.onProgress(this);
-  }
-
-  #newLedger(offset: number, ahead: readonly number[]): Ledger {
-    return new Ledger(offset, ahead, !this.#host.services.settings.autoCommit, () => {
-      this.#host.onProgress(this);
-    });
-  }
-
-  #open(): { assignment: Assignment; forwarder: Forwarder; stopping: AbortController } {
+  #open(): Run {
     const { services, controls: group } = this.#host;
-    const { source, transactions } = this;
-    const { route, deadLetterTopic } = this.#start.binding;
-    const uncommitted = (): number | undefined =>
-      this.ledger.point === this.stored ? undefined : this.ledger.point;
+    const { source, transactions, offsets } = this;
+    const { ledger } = offsets;
+    const { state, binding } = this.#start;
+    const { route, deadLetterTopic } = binding;
+    const writes = new UnsentWrites(services.writeRoom, services.clock, route.kind === 'request');
+    const scope: CallScope = {
+      services,
+      group,
+      route,
+      source,
+      writes,
+      uncommitted: () => (ledger.point === offsets.stored ? undefined : ledger.point),
+      onAcknowledged(entry) {
+        offsets.onUserCommit();
+        state.dedupe?.onAcknowledged(entry);
+      },
+    };
     const stopping = new AbortController();
     setMaxListeners(0, stopping.signal);
     const { rules, forwarder } = buildPipeline({
       services,
-      scope: { services, group, route, source, uncommitted },
-      state: this.#start.state,
+      scope,
+      state,
       deadLetterTopic,
       transactions,
       stopping: stopping.signal,
     });
     this.#readTrouble = undefined;
-    const assignment = new Assignment(services.engine, rules, this.#intakeSource(), this.ledger);
+    const assignment = new Assignment(services.engine, rules, this.#intakeSource(), ledger);
     assignment.paused = this.#host.isPaused(source);
-    return { assignment, forwarder, stopping };
+    return { assignment, forwarder, writes, stopping };
   }
 
   #intakeSource(): IntakeSource {
@@ -224,7 +266,7 @@ export class Partition {
         const gap = { groupId, topic, partition, offset: position, count };
         events.emit('skipped', { ...gap, reason: 'out-of-range' });
         // Offsets that we count as finished may now name other records.
-        if (earliest < requested) void this.restart(Promise.resolve(earliest));
+        if (earliest < requested) void this.restart({ to: earliest, keepBelow: 0 });
       },
     };
   }

@@ -1,4 +1,6 @@
 import type { AssignmentRules } from '../../engine/assignment.js';
+import type { CallLimit } from '../../engine/call-gate.js';
+import { DueTimes } from '../../engine/due-times.js';
 import type { Entry } from '../../engine/entry.js';
 import type { DedupeScope } from '../../failure/dedupe.js';
 import { Forwarder, type Copy } from '../../failure/forwarder.js';
@@ -13,6 +15,9 @@ import { laneOf } from './ordering.js';
 import type { RouteState } from './route-state.js';
 import type { Services } from './services.js';
 import type { Transactions } from './transactions.js';
+
+/** What a job in backoff costs in memory: its timer, its promises and the state of its retries. */
+const IDLE_JOB_BYTES = 2560;
 
 export interface PipelineConfig {
   services: Services;
@@ -34,18 +39,20 @@ export function buildPipeline(config: PipelineConfig): {
   const { settings } = route;
   const { log, events, delayClock: clock, sender } = services;
 
-  const invoker = new Invoker({ ...scope, onAcknowledged: dedupe?.onAcknowledged }, policy);
-  let attempt: Attempt = transactions ? transactions.wrap(invoker.attempt) : invoker.attempt;
-  if (dedupe) attempt = dedupe.wrap(attempt, dedupeScope(scope, services));
+  const invoker = new Invoker(scope, policy);
+  let call: Attempt = transactions ? transactions.wrap(invoker.attempt) : invoker.attempt;
+  if (dedupe) call = dedupe.wrap(call, dedupeScope(scope, services));
+  // One call's end starts the next, which must not inherit what the first has entered.
+  let attempt: Attempt = (job, entries) => services.startContext.run(() => call(job, entries));
   // Outermost, so that it also sees an outage of the dedupe store.
   if (breaker) {
     const idOf = (entry: Entry): string => source.idOf(entry.record);
-    attempt = breaker.watch(attempt, policy, { idOf, wasSkipped: dedupe?.wasSkipped });
+    attempt = breaker.watch(attempt, policy, idOf);
   }
 
   const write = (copy: Copy, entry: Entry): Promise<unknown> => {
     if (transactions) return transactions.forward(copy, entry);
-    const options = { wait: true, wrapPartition: true, compression: copy.compression };
+    const options = { reserved: true, wrapPartition: true, compression: copy.compression };
     return sender.send(copy.topic, copy.kind, [copy.record], options);
   };
   const forwarder = new Forwarder({
@@ -56,6 +63,7 @@ export function buildPipeline(config: PipelineConfig): {
     clock,
     events,
     log,
+    writes: scope.writes,
     write,
   });
 
@@ -80,16 +88,19 @@ export function buildPipeline(config: PipelineConfig): {
   };
 
   const delayMs = settings.retry.topics[source.stage - 1];
+  const limits: CallLimit[] = [scope.writes];
+  if (delayMs !== undefined) {
+    limits.push(new DueTimes(clock, (record) => source.dueAt(record, delayMs, clock, log)));
+  }
+  if (breaker) limits.push(breaker);
   const rules: AssignmentRules = {
     concurrency: settings.concurrency,
     maxSize: settings.maxSize,
     maxWaitMs: settings.maxWaitMs,
     maxGaps: GAPS_THAT_FIT,
     laneOf: laneOf(scope),
-    delay:
-      delayMs === undefined
-        ? undefined
-        : { clock, dueAt: (record) => source.dueAt(record, delayMs, clock, log) },
+    limits,
+    idleJobBytes: IDLE_JOB_BYTES,
     work: (job) => void work(path, job),
   };
   return { rules, forwarder };

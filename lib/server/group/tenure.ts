@@ -86,7 +86,7 @@ export class Tenure {
     await Promise.all(partitions.map(halt));
     const outcome = { stored: false };
     // A handler that seeks back and returns has not finished its record, whatever the ledger says.
-    const commit = Promise.all(partitions.map(({ sought }) => sought))
+    const commit = Promise.all(partitions.map((one) => one.settleOffsets()))
       .then(() => committer.flush())
       .then(() => (outcome.stored = true));
     await within(clock, Math.max(deadline - clock.now(), LAST_COMMIT_MS), commit);

@@ -3,7 +3,8 @@ import type { Entry } from '../../engine/entry.js';
 import type { Job } from '../../engine/job.js';
 import { hasCode } from '../../errors.js';
 import type { Copy } from '../../failure/forwarder.js';
-import { AGAIN, failuresOf, sameFor, type Attempt, type Outcome } from '../../failure/outcome.js';
+import { AGAIN, failuresOf, isUnfinished, sameFor } from '../../failure/outcome.js';
+import type { Attempt, Outcome } from '../../failure/outcome.js';
 import type { Source } from '../../failure/source.js';
 import type { Draft } from '../../publish/draft.js';
 import type { Sender } from '../../publish/sender.js';
@@ -45,13 +46,14 @@ export class Transactions {
       const draft = sender.begin();
       const outcome = await call(job, entries, draft);
       const failures = failuresOf(outcome);
-      const unfinished = entries.findIndex((entry) => outcome?.has(entry));
+      const unfinished = entries.findIndex((entry) => isUnfinished(outcome?.get(entry)));
       const finished = unfinished === -1 ? entries : entries.slice(0, unfinished);
       const last = finished.at(-1);
       if (job.aborted || failures.length > 0 || !last) {
         draft.discard(failures[0]?.error);
         const thrown = failures.find(({ kind }) => kind === 'thrown');
-        return new Map(entries.map((entry) => [entry, thrown ?? outcome?.get(entry) ?? AGAIN]));
+        const own = (entry: Entry) => [outcome?.get(entry)].find(isUnfinished);
+        return new Map(entries.map((entry) => [entry, thrown ?? own(entry) ?? AGAIN]));
       }
       const rest = unfinished === -1 ? undefined : sameFor(entries.slice(unfinished), AGAIN);
       if (rest && shared) {

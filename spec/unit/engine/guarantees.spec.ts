@@ -99,15 +99,16 @@ function play(engine, limits, script, shared) {
         const own = steps.get(offset);
         if (own.failures-- > 0) return true;
         handled.add(offset);
+        let reply;
         if (own.writeMs === 0) stored.add(offset);
         else {
           const write = new Promise<void>((resolve) => clock.after(own.writeMs, resolve));
-          entry.awaits = write.then(() => !job.aborted && stored.add(offset).size > 0);
+          reply = write.then(() => !job.aborted && stored.add(offset).size > 0);
         }
-        job.handle(entry);
+        job.complete(entry, { kind: 'handled', reply });
         return false;
       });
-      if (entries.length > 0 && !(await job.rest((wake) => clock.after(10, wake)))) break;
+      if (entries.length > 0 && !(await job.wait((wake) => clock.after(10, wake)))) break;
     }
     job.end();
   };
@@ -125,9 +126,23 @@ function play(engine, limits, script, shared) {
   if (script.restartAt) {
     clock.after(script.restartAt.ms, async () => {
       await run.assignment.stop(script.restartAt.graceMs, new Error('revoked'));
-      // What was handled and never stored is owed again.
-      for (const offset of handled) if (!stored.has(offset)) handled.delete(offset);
-      const { point: start, ahead } = run.ledger;
+      const { offset: start, ahead } = run.ledger.progress();
+      const isListed = (offset) =>
+        offset < start || ahead.filter((bound) => bound <= offset).length % 2 === 1;
+      // What was handled and never stored is owed again, and so is what followed it in its lane.
+      const order = [...handled];
+      const unstored = order.filter((offset) => !stored.has(offset));
+      for (const offset of order) {
+        const lane = ordered ? laneOf(offset) : null;
+        const earlier = unstored.filter(
+          (one) => one === offset || (one < offset && lane !== null && laneOf(one) === lane),
+        );
+        const ranAfter = earlier.some((one) => order.indexOf(one) <= order.indexOf(offset));
+        if (ranAfter && isListed(offset)) faults.push(`the replay leaves out ${offset}`);
+        if (earlier.length === 0 || isListed(offset)) continue;
+        handled.delete(offset);
+        stored.delete(offset);
+      }
       run = assign(engine, log, work, { ...script, onChange, start, ahead });
       setPaused(paused);
     });

@@ -1,6 +1,7 @@
 import { RECORD_OVERHEAD } from '../../../lib/driver/records.js';
 import { Assignment } from '../../../lib/engine/assignment.js';
 import { Budget } from '../../../lib/engine/budget.js';
+import { HANDLED } from '../../../lib/engine/job.js';
 import { Ledger } from '../../../lib/engine/ledger.js';
 import { Scheduler } from '../../../lib/engine/scheduler.js';
 import { FakeClock } from '../../support/fake-clock.js';
@@ -92,11 +93,23 @@ export function createEngine({
   return { clock, scheduler, budget: new Budget(bytes) };
 }
 
+const DEFAULT_RULES = {
+  concurrency: 1,
+  maxSize: 1,
+  maxWaitMs: 0,
+  maxGaps: Infinity,
+  limits: [],
+  idleJobBytes: 0,
+};
+
 /** An assignment over `log`, whose jobs go to `work`. */
 export function assign(engine, log, work, options = {}) {
   const { manual = false, start = 0, ahead = [], batchSize = 1, keyed = true, ...own } = options;
-  const ledger = new Ledger(start, ahead, manual, () => options.onChange?.(ledger));
-  const rules = { concurrency: 1, maxSize: 1, maxWaitMs: 0, maxGaps: Infinity, work, ...own };
+  const rules = { ...DEFAULT_RULES, work, ...own };
+  const serial = rules.concurrency === 1;
+  const ledger = new Ledger({ offset: start, ahead }, { manual, serial }, () =>
+    options.onChange?.(ledger),
+  );
   const laneOf = keyed && rules.concurrency > 1 ? ({ key }) => key?.toString() : undefined;
   let feed;
   const source = {
@@ -117,7 +130,7 @@ export function assign(engine, log, work, options = {}) {
 export const offsetsOf = (job) => job.entries.map((entry) => entry.record.offset);
 
 export function complete(job) {
-  for (const entry of job.entries) job.handle(entry);
+  for (const entry of job.entries) job.complete(entry, HANDLED);
   job.end();
 }
 

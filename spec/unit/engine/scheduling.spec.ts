@@ -1,4 +1,5 @@
 import { describe, expect, it } from 'vitest';
+import { DueTimes } from '../../../lib/engine/due-times.js';
 import { assign, complete, createEngine, offsetsOf, record, records, taking } from './rig.js';
 
 const reason = new Error('stopped');
@@ -93,6 +94,37 @@ describe('a stuck key', () => {
   });
 });
 
+describe('jobs in backoff', () => {
+  it.each([1, 400])(
+    'take their room from unstarted records, fetched %i at a time',
+    async (batchSize) => {
+      const engine = createEngine({ bytes: 100_000 });
+      let mended = false;
+      const calls = [];
+      let peak = 0;
+      const work = async (job) => {
+        while (!mended) {
+          await new Promise((resolve) => engine.clock.after(1, resolve));
+          const waited = job.wait((wake) => engine.clock.after(1000, wake));
+          peak = Math.max(peak, engine.budget.used);
+          await waited;
+        }
+        calls.push(...offsetsOf(job));
+        complete(job);
+      };
+      const rules = { concurrency: 2, idleJobBytes: 2000, batchSize };
+      const { assignment, ledger } = assign(engine, records(400), work, rules);
+      await engine.clock.advance(900);
+      expect(assignment.waiting).toBeGreaterThan(30);
+      // Each call that was running when the buffer filled adds its wait.
+      expect(peak).toBeLessThanOrEqual(100_000 + 2 * 2000);
+      mended = true;
+      await engine.clock.advance(5000);
+      expect([calls.length, ledger.point, engine.budget.used]).toEqual([400, 400, 0]);
+    },
+  );
+});
+
 describe('batches', () => {
   it('waits for a short batch to fill, but no longer than maxWaitMs', async () => {
     const engine = createEngine();
@@ -130,13 +162,13 @@ describe('due times', () => {
     const engine = createEngine();
     const { clock } = engine;
     const start = clock.now();
-    const delay = { clock, dueAt: ({ offset }) => start + 100 * (offset + 1) };
+    const limits = [new DueTimes(clock, ({ offset }) => start + 100 * (offset + 1))];
     const times = [];
     const work = (job) => {
       times.push(clock.now() - start);
       complete(job);
     };
-    assign(engine, records(3), work, { delay, concurrency: 8 });
+    assign(engine, records(3), work, { limits, concurrency: 8 });
     await clock.advance(50);
     expect(engine.scheduler.inFlight).toBe(0);
     await clock.advance(1000);
@@ -185,14 +217,18 @@ describe('stopping', () => {
     expect(ledger.point).toBe(3);
   });
 
-  it('does not pass a record whose write was given up', async () => {
+  it.each([
+    ['reply, nor list its successors', 'handled', []],
+    ['retry copy, but lists its successors', 'moved', [2, 3]],
+  ])('does not pass a record with an unwritten %s', async (_, kind, ahead) => {
     const engine = createEngine();
     const { ledger } = assign(engine, records(3), (job) => {
-      job.entries[0].awaits = Promise.resolve(offsetsOf(job)[0] !== 1);
-      complete(job);
+      const written = Promise.resolve(offsetsOf(job)[0] !== 1);
+      job.complete(job.entries[0], { kind, reply: written, copy: written });
+      job.end();
     });
     await engine.clock.advance(10);
-    expect([ledger.point, ledger.ahead]).toEqual([1, [2, 3]]);
+    expect(ledger.progress()).toEqual({ offset: 1, ahead });
   });
 
   it('first closes the gaps that a commit could not describe', async () => {

@@ -45,20 +45,16 @@ export function routeOver(partitions: Planned[][], options) {
       if (callMs > 0) await new Promise((resolve) => clock.after(callMs, resolve));
       return outcome.size > 0 ? outcome : undefined;
     };
-    const giveUp = async (job, entry) => {
-      dead.push(entry.record.offset);
-      await Promise.resolve();
-      job.dismiss(entry);
-    };
-    const records = { idOf: (entry) => `${partition}@${entry.record.offset}` };
+    const giveUp = async (entry) => dead.push(entry.record.offset) > 0;
+    const idOf = (entry) => `${partition}@${entry.record.offset}`;
     const path = {
-      attempt: breaker.watch(call, policy, records),
+      attempt: breaker.watch(call, policy, idOf),
       forwarder: { isLastStop: true, giveUp },
       onRetry: () => undefined,
       ...{ policy, breaker, clock, maxSize, stage: 0, inOrder: false },
     };
     const log = plan.map(({ key }, offset) => record(offset, key));
-    const rules = { concurrency, maxSize };
+    const rules = { concurrency, maxSize, limits: [breaker] };
     const { ledger, append } = assign(engine, log, (job) => void work(path, job), rules);
     const add = (next: Planned) => append(record(plan.push(next) - 1, next.key));
     route.partitions.push({ plan, handled, dead, ledger, add });

@@ -80,7 +80,7 @@ describe('Publisher', () => {
             if (fault === 'ok') expected.push(...values);
             const records = values.map((value) => record(value, { key: fault }));
             return publisher
-              .publish('t', late ? turns(late).then(() => records) : records, { wait: true })
+              .publish('t', late ? turns(late).then(() => records) : records, { reserved: true })
               .then(
                 () => 'ok',
                 (error: KafkaTransportError) => error.code,
@@ -95,23 +95,36 @@ describe('Publisher', () => {
       { seed: 11, numRuns: 150 },
     ));
 
-  it('refuses past the bound at once, while waiting calls go in order, a huge one alone', async () => {
+  it('refuses past the bound at once, but takes reserved sends in their order', async () => {
     const { publisher, broker } = harness({ maxQueuedBytes: 2000 });
     const hold = gate();
     broker.onWrite = hold.wait;
-    const big = 'b'.repeat(5000);
     const calls = [publisher.publish('t', [record('a'.repeat(1400))])];
     await expect(publisher.publish('t', [record('')])).rejects.toMatchObject({
       code: 'QUEUE_FULL',
     });
-    calls.push(
-      ...[big, 'c'].map((value) => publisher.publish('t', [record(value)], { wait: true })),
-    );
-    await turns();
-    expect(publisher.queuedBytes).toBeLessThanOrEqual(2000);
+    for (const value of ['b'.repeat(5000), 'c']) {
+      calls.push(publisher.publish('t', [record(value)], { reserved: true }));
+    }
     hold.open();
     await Promise.all(calls);
-    expect(broker.stored.map(({ records }) => records[0]?.value?.[0])).toEqual(['a', 'b', 'c']);
+    expect(broker.values().map((value) => value[0])).toEqual(['a', 'b', 'c']);
+  });
+
+  it('leaves half of the bound to other sends, whatever reserved ones hold', async () => {
+    const { publisher, broker } = harness({ maxQueuedBytes: 2000 });
+    const hold = gate();
+    broker.onWrite = hold.wait;
+    const calls = [
+      publisher.publish('replies', [record('r'.repeat(5000))], { reserved: true }),
+      publisher.publish('t', [record('a'.repeat(500))]),
+    ];
+    await expect(publisher.publish('t', [record('')])).rejects.toMatchObject({
+      code: 'QUEUE_FULL',
+    });
+    hold.open();
+    await Promise.all(calls);
+    expect(publisher.queuedBytes).toBe(0);
   });
 
   it('applies the bound to records that arrive late', async () => {

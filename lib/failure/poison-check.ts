@@ -1,15 +1,15 @@
 import type { Entry } from '../engine/entry.js';
 import type { Job } from '../engine/job.js';
 import type { CircuitBreaker } from './circuit-breaker.js';
-import type { Setback } from './outcome.js';
+import type { Unfinished } from './outcome.js';
 
 const LOOK_AGAIN_MS = 100;
 
-export interface LineupHost {
+export interface PoisonCheckHost {
   readonly job: Job;
   /** Calls the handler with one record. Settles it if that succeeds, or fails beyond doubt. */
-  tryAlone(entry: Entry): Promise<Setback | undefined>;
-  isSpent(entry: Entry, setback: Setback): boolean;
+  tryAlone(entry: Entry): Promise<Unfinished | undefined>;
+  isExhausted(entry: Entry, failure: Unfinished): boolean;
   /** Waits without a slot. False if the job is stopped meanwhile. */
   sleep(ms: number): Promise<boolean>;
   backoff(entry: Entry): number;
@@ -20,31 +20,31 @@ export interface LineupHost {
  * so it must fail once more just after another record's success. Often none can run, because all
  * wait behind the suspect; then the next in line is called as a witness.
  */
-export class Lineup {
-  readonly #host: LineupHost;
+export class PoisonCheck {
+  readonly #host: PoisonCheckHost;
   readonly #breaker: CircuitBreaker;
   readonly #suspect: Entry;
   /** The suspect and its witnesses in the order in which they must run, each with its last failure. */
-  readonly #line = new Map<Entry, Setback | undefined>();
+  readonly #line = new Map<Entry, Unfinished | undefined>();
   #turns = 0;
 
-  constructor(host: LineupHost, breaker: CircuitBreaker, suspect: Entry) {
+  constructor(host: PoisonCheckHost, breaker: CircuitBreaker, suspect: Entry) {
     this.#host = host;
     this.#breaker = breaker;
     this.#suspect = suspect;
   }
 
   /** The records to give up. Any others that it leaves unsettled go back to ordinary retries. */
-  async decide(): Promise<Map<Entry, Setback>> {
+  async decide(): Promise<Map<Entry, Unfinished>> {
     const breaker = this.#breaker;
     let failedAt = breaker.now();
     let nothingCame = false;
-    while (await this.#host.sleep(0)) {
+    for (;;) {
       // A dependency that is only just back may go down again, so its first success is no proof.
       const vouched = breaker.state === 'closed' && breaker.workedSince(failedAt);
-      if (!(await breaker.admit(this.#host.job))) break;
+      if (!(await this.#host.job.wait())) break;
       await this.#call(this.#suspect);
-      if (!this.#isSpent(this.#suspect)) break;
+      if (!this.#isExhausted(this.#suspect)) break;
       if (vouched && breaker.isClosed) return this.#verdict([this.#suspect]);
       if (nothingCame && breaker.isCalm) return this.#verdict([...this.#line.keys()]);
       failedAt = breaker.now();
@@ -64,12 +64,13 @@ export class Lineup {
       if (!witness) break;
       if (!this.#breaker.isClosed) allowed ??= this.#allowance();
       if (allowed === 0) break;
-      const setback = await this.#call(witness);
-      if (!setback && this.#breaker.workedSince(failedAt)) return witness;
+      if (!(await this.#callOutOfTurn(witness))) break;
+      const failure = this.#line.get(witness);
+      if (!failure && this.#breaker.workedSince(failedAt)) return witness;
       // A duplicate or an invalid record has shown nothing, and is out of the way.
       if (!this.#line.has(witness)) continue;
       // A record is only passed once it has had all its attempts.
-      if (!this.#isSpent(witness)) break;
+      if (!this.#isExhausted(witness)) break;
       if (allowed !== undefined) allowed--;
     }
     return undefined;
@@ -95,7 +96,7 @@ export class Lineup {
       if (entry !== this.#suspect && entry.record.offset > witness.record.offset) continue;
       if (!mustPrecede(entry, witness)) {
         if (this.#host.job.stopping || !this.#breaker.isClosed) continue;
-        await this.#call(entry);
+        if (!(await this.#callOutOfTurn(entry))) continue;
       }
       guilty.push(entry);
     }
@@ -104,7 +105,7 @@ export class Lineup {
 
   /** Gives another record one reset period to turn up. Tells whether none did. */
   async #awaitEvidence(failedAt: number): Promise<boolean> {
-    const unspent = [...this.#line.keys()].find((entry) => !this.#isSpent(entry));
+    const unspent = [...this.#line.keys()].find((entry) => !this.#isExhausted(entry));
     for (let left = this.#breaker.resetMs; left > 0; left -= LOOK_AGAIN_MS) {
       if (!this.#breaker.isClosed || this.#breaker.workedSince(failedAt)) return false;
       if (unspent) await this.#host.sleep(this.#host.backoff(unspent));
@@ -114,32 +115,41 @@ export class Lineup {
     return true;
   }
 
-  async #call(entry: Entry): Promise<Setback | undefined> {
-    const setback = await this.#host.tryAlone(entry);
-    if (entry.settled) this.#line.delete(entry);
-    else this.#line.set(entry, setback);
-    return setback;
+  /** False if the job is stopped first. */
+  async #callOutOfTurn(entry: Entry): Promise<boolean> {
+    const { job } = this.#host;
+    this.#breaker.letThrough(job);
+    if (!(await job.wait())) return false;
+    for (const passed of this.#line.keys()) if (passed !== entry) job.allowOvertaking(passed);
+    await this.#call(entry);
+    return true;
   }
 
-  #isSpent(entry: Entry): boolean {
-    const setback = this.#line.get(entry);
-    return !!setback && setback.kind !== 'again' && this.#host.isSpent(entry, setback);
+  async #call(entry: Entry): Promise<void> {
+    const failure = await this.#host.tryAlone(entry);
+    if (!entry.state.holdsLane) this.#line.delete(entry);
+    else this.#line.set(entry, failure);
+  }
+
+  #isExhausted(entry: Entry): boolean {
+    const failure = this.#line.get(entry);
+    return !!failure && failure.kind !== 'again' && this.#host.isExhausted(entry, failure);
   }
 
   #addWitness(): Entry | undefined {
     const { job } = this.#host;
     const witness =
-      job.entries.find((entry) => !entry.settled && !this.#line.has(entry)) ??
+      job.entries.find((entry) => entry.state.holdsLane && !this.#line.has(entry)) ??
       job.takeBehind(this.#suspect);
     if (witness) this.#line.set(witness, undefined);
     return witness;
   }
 
-  #verdict(entries: readonly Entry[]): Map<Entry, Setback> {
-    const verdict = new Map<Entry, Setback>();
+  #verdict(entries: readonly Entry[]): Map<Entry, Unfinished> {
+    const verdict = new Map<Entry, Unfinished>();
     for (const entry of entries) {
-      const setback = this.#line.get(entry);
-      if (setback && this.#isSpent(entry)) verdict.set(entry, setback);
+      const failure = this.#line.get(entry);
+      if (failure && this.#isExhausted(entry)) verdict.set(entry, failure);
     }
     return verdict;
   }

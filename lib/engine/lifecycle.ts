@@ -1,0 +1,153 @@
+import { Chain, type Linked } from '../chain.js';
+import type { Batcher } from './batcher.js';
+import { costOf, type Entry, type TrackedEntry } from './entry.js';
+import type { Intake } from './intake.js';
+import type { Completion, Job } from './job.js';
+import type { Ledger } from './ledger.js';
+import { repack } from './repack.js';
+import { FINISHED, QUEUED, UNACKNOWLEDGED, WRITING, type State } from './states.js';
+
+const MIN_REPACK_BYTES = 512 * 1024;
+
+/** A record in the state `WRITING`. */
+interface Write extends Linked<Write> {
+  readonly entry: Entry;
+  readonly startedAt: number;
+}
+
+export interface LifecycleParts {
+  readonly ledger: Ledger;
+  readonly intake: Intake;
+  readonly batcher: Batcher;
+  /** What a job between two calls costs in memory, beyond its records. */
+  readonly idleJobBytes: number;
+  releaseSlot(): void;
+  onWritten(): void;
+}
+
+/** Moves one assignment's records between their states, and does what follows from each move. */
+export class Lifecycle {
+  readonly jobs = new Chain<Job>();
+  readonly writes = new Chain<Write>();
+  /** How many jobs are in a state with `holdsBackNewJobs`. */
+  busyJobs = 0;
+  readonly #parts: LifecycleParts;
+  #releasedBytes = 0;
+  #closed = false;
+
+  constructor(parts: LifecycleParts) {
+    this.#parts = parts;
+  }
+
+  /** Moves a job, with those of its records that are not complete. `QUEUED` ends it. */
+  moveJob(job: Job, to: State): void {
+    const from = job.state;
+    if (from === to || this.#closed) return;
+    job.state = to;
+    for (const entry of job.entries) if (entry.state.holdsLane) this.#move(entry, to);
+    if (from === QUEUED) this.jobs.add(job);
+    else if (to === QUEUED) this.jobs.delete(job);
+    if (from.holdsSlot) this.#parts.releaseSlot();
+    this.busyJobs += Number(to.holdsBackNewJobs) - Number(from.holdsBackNewJobs);
+    const idleJobs = Number(isIdle(to)) - Number(isIdle(from));
+    if (idleJobs !== 0) this.#parts.intake.charge(idleJobs * this.#parts.idleJobBytes);
+    this.#repackIfWorthIt();
+  }
+
+  /** Adds a queued record to a job that has started. */
+  join(job: Job, entry: Entry): void {
+    job.entries.push(entry);
+    this.#move(entry, job.state);
+  }
+
+  complete(job: Job, entry: TrackedEntry, completion: Completion): void {
+    if (this.#closed || !entry.state.holdsLane) return;
+    if (completion.kind !== 'handled') entry.acknowledged = true;
+    const written = completion.kind === 'moved' ? completion.copy : completion.reply;
+    if (!written) {
+      this.#finish(entry);
+      return;
+    }
+    if (completion.kind !== 'moved') this.allowOvertaking(entry);
+    this.#move(entry, WRITING);
+    const write = { entry, startedAt: job.startedAt, before: undefined, after: undefined };
+    this.writes.add(write);
+    void written.then((done) => {
+      if (this.#closed) return;
+      this.writes.delete(write);
+      if (done) this.#finish(entry);
+      this.#repackIfWorthIt();
+      this.#parts.onWritten();
+    });
+  }
+
+  countAttempt(entry: TrackedEntry): void {
+    entry.attempts++;
+  }
+
+  acknowledge(entry: TrackedEntry): void {
+    entry.acknowledged = true;
+    // This also works once a drain has closed the assignment, as the ledger lives on.
+    if (entry.state !== UNACKNOWLEDGED) return;
+    this.#move(entry, FINISHED);
+    this.#parts.ledger.acknowledge(entry.record.offset);
+  }
+
+  passEarly(entry: Entry): void {
+    if (!this.#closed && entry.state.holdsLane) this.#tellLedger(entry);
+  }
+
+  allowOvertaking({ record, lane }: Entry): void {
+    if (!this.#closed) this.#parts.ledger.allowOvertaking(record.offset, lane?.key);
+  }
+
+  /** Ends every job. Whatever they report later is ignored. */
+  close(): void {
+    for (const job of this.jobs.toArray()) this.moveJob(job, QUEUED);
+    this.writes.clear();
+    this.#closed = true;
+  }
+
+  #finish(entry: Entry): void {
+    this.#move(entry, this.#needsAcknowledgement(entry) ? UNACKNOWLEDGED : FINISHED);
+    this.#tellLedger(entry);
+  }
+
+  #needsAcknowledgement({ acknowledged }: Entry): boolean {
+    return this.#parts.ledger.manual && !acknowledged;
+  }
+
+  #tellLedger(entry: Entry): void {
+    const { ledger } = this.#parts;
+    const { record, lane } = entry;
+    if (this.#needsAcknowledgement(entry)) ledger.awaitAcknowledgement(record.offset, lane?.key);
+    else ledger.finish(record.offset, lane?.key);
+  }
+
+  #move(entry: TrackedEntry, to: State): void {
+    const from = entry.state;
+    entry.state = to;
+    if (from.holdsLane && !to.holdsLane) this.#parts.batcher.release(entry);
+    if (from.buffered && !to.buffered) {
+      this.#parts.intake.release(entry);
+      this.#releasedBytes += costOf(entry.record);
+    }
+  }
+
+  /** Repacking costs as much as is live, so it waits until as much has been released. */
+  #repackIfWorthIt(): void {
+    if (this.#releasedBytes <= Math.max(MIN_REPACK_BYTES, this.#parts.intake.liveBytes)) return;
+    this.#releasedBytes = 0;
+    const entries: Entry[] = this.#parts.batcher.lingering();
+    for (const { entry } of this.writes.toArray()) entries.push(entry);
+    for (const job of this.jobs.toArray()) {
+      for (const entry of job.entries) if (entry.state.holdsLane) entries.push(entry);
+    }
+    if (entries.length > 0) repack(entries);
+  }
+}
+
+/** A job in such a state has started, and has no slot. */
+function isIdle(state: State): boolean {
+  return state !== QUEUED && !state.holdsSlot;
+}

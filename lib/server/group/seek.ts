@@ -1,0 +1,51 @@
+import { partitionId, type TopicPartition } from '../../driver/records.js';
+import type { Assignment } from '../../engine/assignment.js';
+import { describe } from '../../text.js';
+import type { Call } from '../calls/call.js';
+import type { SeekTarget } from './consumer-facade.js';
+import type { Services } from './services.js';
+
+export interface Seek {
+  readonly to: SeekTarget;
+  /** Unfinished records below it are still owed a call. Those from it up to the target are skipped. */
+  readonly keepBelow: number;
+}
+
+/**
+ * With one call at a time, all before a seek's place is finished. With several, a slow key's
+ * records may not be, and a seek skips only those that its maker can have meant.
+ */
+export function keptBySeek(
+  to: SeekTarget,
+  caller: Call | undefined,
+  assignment: Assignment,
+  serial: boolean,
+): number {
+  const first = caller?.entries[0];
+  if (first) return first.record.offset;
+  if (serial || typeof to !== 'number' || to > assignment.highestStarted) return 0;
+  const entries = assignment.jobs.flatMap((job) => job.entries);
+  const at = (offset: number) => entries.find(({ record }) => record.offset === offset)?.state;
+  // A seek to just past a started record steps over it, unless a handler is asking for its own again.
+  return at(to - 1) && !at(to)?.holdsSlot ? to - 1 : to;
+}
+
+export function lowestOffsetOf(to: SeekTarget): number {
+  if (typeof to === 'number') return to;
+  return to === 'earliest' ? 0 : Infinity;
+}
+
+/** Undefined if the broker could not be asked. */
+export async function resolveSeek(
+  to: SeekTarget,
+  partition: TopicPartition,
+  { driver, log }: Services,
+): Promise<number | undefined> {
+  if (typeof to === 'number') return to;
+  try {
+    return (await driver.listOffsets([partition], to))[0];
+  } catch (error) {
+    log.error(`A seek in ${partitionId(partition)} failed: ${describe(error)}`);
+    return undefined;
+  }
+}
