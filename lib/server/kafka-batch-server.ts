@@ -12,14 +12,15 @@ import type { Instrument } from '../observe/instrument.js';
 import type { PartitionLag } from '../observe/lag.js';
 import { serverSettings } from '../options/resolve.js';
 import type { KafkaBatchServerOptions } from '../options/types.js';
+import { describe } from '../text.js';
 import { assertTopicName } from '../wire/names.js';
 import { isTopic, type Topic } from '../wire/topic.js';
 import { betweenHooks, type ProcessingHooks } from './calls/hooks.js';
 import { watchHandlerErrors } from './calls/real-error.js';
 import { declarationOf } from './decorators.js';
-import { Pauses } from './group/pauses.js';
 import { RouteTable } from './routes/route-table.js';
 import { Runtime, type RuntimeConfig } from './runtime.js';
+import { ServerPauses, watchShutdown } from './shutdown.js';
 
 /** The values of Nest's `KafkaStatus`. */
 export type KafkaServerStatus =
@@ -38,6 +39,7 @@ export class KafkaBatchServer
   readonly #config: RuntimeConfig;
   readonly #instruments: Instrument[];
   readonly #hooks: ProcessingHooks = { start: undefined, end: undefined };
+  readonly #pauses = new ServerPauses();
   #runtime: Runtime | undefined;
   #started: Promise<void> | undefined;
   #drained = false;
@@ -53,11 +55,16 @@ export class KafkaBatchServer
       log,
       events: new ServerEvents(log),
       table: new RouteTable(settings, log),
-      pauses: new Pauses(),
+      pauses: this.#pauses,
       instruments: this.#instruments,
       hooks: {},
     };
     watchHandlerErrors();
+    watchShutdown(
+      this,
+      { onStart: () => this.#beginShutdown(), onEnd: (failure) => this.#endShutdown(failure) },
+      log,
+    );
   }
 
   override addHandler(
@@ -89,7 +96,7 @@ export class KafkaBatchServer
 
   /** Starts no more calls for `topic`, or for any topic. It may be called before `listen`. */
   pause(topic?: string | Topic): void {
-    this.#config.pauses.set(true, nameOf(topic, 'pause'));
+    this.#pauses.set(true, nameOf(topic, 'pause'));
     for (const group of this.#runtime?.groups ?? []) group.refresh();
   }
 
@@ -97,7 +104,7 @@ export class KafkaBatchServer
   resume(topic?: string | Topic): void {
     const name = nameOf(topic, 'resume');
     this.#drained = false;
-    this.#config.pauses.set(false, name);
+    this.#pauses.set(false, name);
     for (const group of this.#runtime?.groups ?? []) group.setPaused(false, name);
   }
 
@@ -115,7 +122,8 @@ export class KafkaBatchServer
 
   getHealth(): KafkaServerHealth {
     const idle = { outage: NOT_LISTENING, groups: [], inFlight: 0, bufferedBytes: 0 };
-    const facts = { ...(this.#runtime?.facts() ?? idle), drained: this.#drained };
+    const drained = this.#drained || this.#pauses.shuttingDown;
+    const facts = { ...(this.#runtime?.facts() ?? idle), drained };
     return judgeHealth(facts, this.#config.settings.health);
   }
 
@@ -199,6 +207,29 @@ export class KafkaBatchServer
     this.#runtime = this.#started = undefined;
     if (this.#drained) this.resume();
     this._status$.next('disconnected');
+  }
+
+  /** As `drain`, but `resume` does not undo it, and it also holds a server that starts later. */
+  async #beginShutdown(): Promise<void> {
+    const runtime = this.#runtime;
+    const groups = runtime?.groups ?? [];
+    const drains = runtime?.closing ? [runtime.close()] : groups.map((group) => group.drain());
+    this.#pauses.shuttingDown = true;
+    if (!runtime) return;
+    for (const group of groups) group.refresh();
+    this.#config.log.log('The application is shutting down, so the server takes no more records');
+    await Promise.all(drains);
+  }
+
+  /** A server that Nest left open would keep its partitions from the members that can work. */
+  async #endShutdown(failure?: { error: unknown }): Promise<void> {
+    if (failure && this.#runtime) {
+      this.#config.log.error(
+        `The application's shutdown failed, so the server closes: ${describe(failure.error)}`,
+      );
+    }
+    if (this.#runtime) await this.#stop(this.#runtime);
+    this.#pauses.shuttingDown = false;
   }
 
   #publishStatus({ groups, unreachable }: Runtime): void {

@@ -6,20 +6,14 @@ import { KafkaBatchServer } from 'nestjs-kafka-transport';
 export async function serve(module: Type, { consumes }: { consumes: boolean }): Promise<void> {
   Logger.overrideLogger(['warn', 'error', 'fatal']);
   const app = await NestFactory.create(module);
-  const server = consumes ? app.get(KafkaBatchServer) : undefined;
-  if (server) app.connectMicroservice({ strategy: server });
+  if (consumes) app.connectMicroservice({ strategy: app.get(KafkaBatchServer) });
+  // On a signal, running handlers finish while their database is still open.
+  app.enableShutdownHooks([], { useProcessExit: true });
 
   // In this order, no handler runs before the providers are ready.
   await app.init();
   await app.startAllMicroservices();
   await app.listen(process.env.PORT ?? 3000, '127.0.0.1');
 
-  // Drain first, so that running handlers finish while their database is still open.
-  let stopped: Promise<void> | undefined;
-  const stop = async () => {
-    await server?.drain();
-    await app.close();
-  };
-  for (const signal of ['SIGINT', 'SIGTERM']) process.on(signal, () => void (stopped ??= stop()));
   console.log(`ready on ${await app.getUrl()}`);
 }

@@ -78,6 +78,28 @@ export class FreshApp {
     assert.match(await this.#quietly('nest-kafka', 'dlq', 'list', job.trim()), /Card declined/);
   }
 
+  /** Nest's shutdown is not public, so each version of Nest has to show that it is followed. */
+  async runShutdowns(): Promise<void> {
+    await this.#add(`@nestjs/platform-express@${this.#platform.nest}`);
+    await this.compile('shutdown.ts');
+    for (const kind of ['pure', 'hybrid']) {
+      for (const cause of ['signal', 'close', 'failing-hook']) {
+        const { stdout, stderr } = await attempt(
+          this.#runtime,
+          'node',
+          'dist/shutdown.js',
+          kind,
+          cause,
+        );
+        const last = cause === 'failing-hook' ? 'the server is down' : 'shut down';
+        assert.equal(
+          `${kind}, ${cause}:\n${stdout}${stderr}`,
+          `${kind}, ${cause}:\ncall began\ncall ended\ndatabase closed\n${last}\n`,
+        );
+      }
+    }
+  }
+
   /** Node's own error is clear, provided that it names the peer and nothing else fails first. */
   async loadSubpaths(): Promise<void> {
     const lacks = { prometheus: 'prom-client', opentelemetry: '@opentelemetry/api' };

@@ -42,6 +42,7 @@ async function adopt(platform: Platform, source: string, brokers: string[]): Pro
   if (!(await check(`${name}: install`, () => app.install(source)))) return;
   await check(`${name}: main job`, () => app.runMainJob());
   await check(`${name}: subpaths`, () => app.loadSubpaths());
+  await check(`${name}: shutdown`, () => app.runShutdowns());
   if (platform === NEST_11) await check(`${name}: test kit under Jest`, () => app.runJest());
 }
 
