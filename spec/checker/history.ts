@@ -73,8 +73,8 @@ type CallFact =
     }
   /** The signal of a call that was still running. */
   | { type: 'aborted'; call: number }
-  /** `context.ack()`, which leaves out the ids that `fail` has named. */
-  | { type: 'ack'; call: number; except?: number[] }
+  /** `context.ack()`, without the ids that `fail` has named. If `late`, a stop may miss it. */
+  | { type: 'ack'; call: number; except?: number[]; late?: boolean }
   /** `resolveOffset` has finished the call's first `count` records. */
   | { type: 'resolved'; call: number; count: number }
   /** It was QUEUE_FULL, while that process's unanswered emits held at most `bytes` with it. */

@@ -16,6 +16,12 @@ export function* checkReplays(timeline: Timeline): Findings {
 
   for (const event of timeline.events) {
     if (event.type === 'revoked' || event.type === 'drained') current.delete(event.worker);
+    // A crash may lose a seek whose replay has begun. `checkSeeks` covers the other cases.
+    if (event.type === 'seek') {
+      for (const input of timeline.records.inPartition(event)) {
+        if (input.offset >= event.offset) unordered.add(input);
+      }
+    }
     const ownCalls = slot(current, event.worker, () => new Set());
     for (const { input, what, call, failure } of timeline.stepsOf(event)) {
       if (failure?.named || failure?.toRetryTopic) unordered.add(input);

@@ -83,7 +83,8 @@ export class StepReader {
       case 'ack': {
         const meant = ({ id, route }: Input) => route.manualAck && !event.except?.includes(id);
         const inputs = aborted ? [] : call.inputs.filter(meant);
-        return [...each(inputs, 'acknowledged', call), ...each(inputs, 'waived', call)];
+        const heard = event.late ? [] : each(inputs, 'acknowledged', call);
+        return [...heard, ...each(inputs, 'waived', call)];
       }
       case 'commitOffsets': {
         const isBelow = ({ source: { log, partition, offset } }: Input) =>

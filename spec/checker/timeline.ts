@@ -13,6 +13,8 @@ export class Timeline {
   readonly records: Records;
   readonly sends = new Map<number, Send>();
   readonly #calls = new Map<string, Map<number, Call>>();
+  readonly #byTypes = new Map<string, Event[]>();
+  readonly #allSteps: Step[] = [];
   readonly #steps = new Map<Event, Step[]>();
 
   constructor(history: History) {
@@ -27,15 +29,20 @@ export class Timeline {
     for (const event of this.events) slot(byWorker, event.worker, () => []).push(event);
     for (const [worker, events] of byWorker) this.#calls.set(worker, joinCalls(events, history));
     const reader = new StepReader(this.records);
-    for (const event of this.events) this.#steps.set(event, reader.read(event, this.callOf(event)));
+    for (const event of this.events) {
+      const steps = reader.read(event, this.callOf(event));
+      this.#steps.set(event, steps);
+      this.#allSteps.push(...steps);
+    }
   }
 
   get calls(): Call[] {
     return [...this.#calls.values()].flatMap((calls) => [...calls.values()]);
   }
 
-  all<Type extends Event['type']>(...types: Type[]): EventOf<Type>[] {
-    return this.events.filter(({ type }) => types.includes(type as Type)) as EventOf<Type>[];
+  all<Type extends Event['type']>(...types: Type[]): readonly EventOf<Type>[] {
+    const find = () => this.events.filter(({ type }) => types.includes(type as Type));
+    return slot(this.#byTypes, types.join(), find) as EventOf<Type>[];
   }
 
   log(name: string): Stored[] {
@@ -54,7 +61,7 @@ export class Timeline {
 
   /** The steps of these kinds, over the whole run. */
   steps(...kinds: Step['what'][]): Step[] {
-    return [...this.#steps.values()].flat().filter(({ what }) => kinds.includes(what));
+    return this.#allSteps.filter(({ what }) => kinds.includes(what));
   }
 
   /** The records that a seek lets go. One from a call leaves those before that call owed. */

@@ -1,0 +1,155 @@
+import { KafkaRecord, NonRetriableError } from 'nestjs-kafka-transport';
+import type { KafkaBatchContext, KafkaRecordContext } from 'nestjs-kafka-transport';
+import type { Route } from '../../checker/history.js';
+import { parsePosition, READ_AT } from '../kafka/positions.js';
+import type { CallPlan, RoutePlan } from '../scenario/types.js';
+import type { Payload, World } from '../world.js';
+import { acknowledge, ACTIONS } from './actions.js';
+import type { Service } from './service.js';
+
+export type Context = KafkaRecordContext | KafkaBatchContext;
+
+/** Later calls of a record take time, or endless retries with no delay would stop the clock. */
+const INSTANT_CALLS = 8;
+
+/** One call of a handler, which does what the plans of its records say. */
+export class Call {
+  readonly service: Service;
+  readonly world: World;
+  readonly topic: string;
+  readonly route: Route;
+  readonly context: Context;
+  readonly batch: KafkaBatchContext | undefined;
+  readonly number: number;
+  readonly partition: number;
+  readonly ids: number[];
+  readonly offsets: number[];
+  /** It was read from a retry topic. */
+  readonly isCopy: boolean;
+  /** The plans of its records, merged. */
+  readonly plan: CallPlan;
+  /** By id, how the records fail. */
+  readonly failures = new Map<number, NonNullable<CallPlan['fails']>>();
+  /** The ids that `fail` has named so far. */
+  named: number[] = [];
+  /** How many of its records `resolveOffset` has finished. */
+  resolved = 0;
+  ended = false;
+  readonly #replyBytes: number;
+
+  constructor(service: Service, plan: RoutePlan, payload: Payload | Payload[], context: Context) {
+    const world = (this.world = service.world);
+    this.service = service;
+    this.topic = plan.name;
+    this.route = world.routes[plan.name];
+    this.context = context;
+    this.batch = 'fail' in context ? context : undefined;
+    this.number = ++service.calls;
+    this.partition = context.getPartition();
+    this.ids = [payload].flat().map(({ id }) => id);
+    this.#replyBytes = plan.replyBytes ?? 0;
+    const messages = 'fail' in context ? context.getMessages() : [context.getMessage()];
+    this.offsets = messages.map(({ offset }) => Number(offset));
+    const readAt = messages.map(({ headers }) => parsePosition(headers![READ_AT]));
+    const [, retry, stage = retry ? 1 : 0] = readAt[0].log.split('.');
+    this.isCopy = stage !== 0;
+    this.plan = Object.assign({}, ...this.ids.map((id) => this.#takePlan(id)).reverse());
+    service.link.note({
+      type: 'start',
+      call: this.number,
+      route: this.topic,
+      partition: this.partition,
+      attempt: context.getAttempt(),
+      ids: this.ids,
+      offsets: this.offsets,
+      ...(this.isCopy && { stage: Number(stage), copies: readAt.map(({ offset }) => offset) }),
+    });
+    const onAbort = () => this.ended || service.link.note({ type: 'aborted', call: this.number });
+    if (this.aborted) onAbort();
+    else context.getSignal().addEventListener('abort', onAbort);
+  }
+
+  get aborted(): boolean {
+    return this.context.getSignal().aborted || this.service.link.dead;
+  }
+
+  async run(): Promise<unknown> {
+    const { world, plan, route } = this;
+    if (route.manualAck && plan.ack === 'first') await acknowledge(this);
+    if (plan.action && !this.aborted && (await ACTIONS[plan.action](this))) {
+      world.count(`action ${plan.action}`);
+    }
+    if (plan.ms) await world.clock.sleep(plan.ms);
+    const outage = world.faults.find('handler', [this]);
+    if (outage) {
+      world.count(`struck by ${outage.kind}`);
+      for (const id of this.ids.slice(this.resolved)) this.failures.set(id, 'thrown');
+    }
+    const thrown = this.#nameFailures();
+    // Without `eachBatchAutoResolve`, a batch that has resolved a part leaves the rest for later.
+    const stopsEarly = world.scenario.server.manualResolve && this.resolved > 0;
+    const done = stopsEarly ? this.resolved : this.ids.length;
+    if (route.transactional) await this.#emitOutputs(done);
+    if (route.manualAck && plan.ack !== 'first' && !thrown && !stopsEarly) await acknowledge(this);
+    return this.#end(thrown, done);
+  }
+
+  #takePlan(id: number): CallPlan {
+    const { world } = this;
+    const record = world.records[id];
+    const planned = world.calm ? undefined : record.plan.calls?.[record.calls];
+    const plan =
+      ++record.calls > INSTANT_CALLS ? { ms: Math.min(record.calls, 40) } : (planned ?? {});
+    const isPoisoned = record.plan.poisoned && (!world.calm || world.poisonLasts(this.topic));
+    const fails = plan.fails ?? (isPoisoned ? (id % 2 ? 'thrown' : 'named') : undefined);
+    if (fails) this.failures.set(id, fails);
+    return plan;
+  }
+
+  /** Returns the error that the call throws, if any. */
+  #nameFailures(): Error | undefined {
+    let thrown: Error | undefined;
+    for (const [index, id] of this.ids.entries()) {
+      const how = this.failures.get(id);
+      if (!how || index < this.resolved) continue;
+      const error = new (how === 'final' ? NonRetriableError : Error)('A planted failure');
+      if (!this.batch || how === 'thrown') thrown = error;
+      else if (!this.aborted) {
+        this.batch.fail(index, error);
+        this.named.push(id);
+      }
+    }
+    return thrown;
+  }
+
+  /** Also for records that then fail, whose output must never be seen. */
+  async #emitOutputs(count: number): Promise<void> {
+    for (const [index, id] of this.ids.slice(0, count).entries()) {
+      const origin = { partition: this.partition, offset: this.offsets[index] };
+      const key = this.world.records[id].plan.key ?? undefined;
+      // An emit of an aborted call is refused.
+      if (this.aborted) return;
+      await this.context.emit(`${this.topic}.out`, new KafkaRecord({ id, origin }, { key }));
+    }
+  }
+
+  #end(thrown: Error | undefined, done: number): unknown {
+    const { ids, named, batch, route } = this;
+    // A transaction that fails takes the resolved records with it.
+    const open = route.transactional ? ids : ids.slice(this.resolved);
+    const failed = thrown ? open : named;
+    const final = failed.filter((id) => this.failures.get(id) === 'final');
+    const isDropped = route.transactional && failed.length > 0;
+    const unresolved = (isDropped ? ids : ids.slice(done)).filter((id) => !failed.includes(id));
+    const replyBytes = this.#replyBytes;
+    const lists = Object.entries({ named, final, unresolved }).filter(([, one]) => one.length > 0);
+    const details = { ...Object.fromEntries(lists), ...(replyBytes > 0 && { replyBytes }) };
+    this.ended = true;
+    this.service.link.note({ type: 'end', call: this.number, failed, ...details });
+    if (thrown) throw thrown;
+    if (this.world.scenario.server.manualResolve && done === ids.length) {
+      for (const offset of this.offsets) batch?.getResolveOffset()(offset);
+    }
+    return { id: ids[0], padding: 'x'.repeat(replyBytes) };
+  }
+}

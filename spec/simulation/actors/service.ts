@@ -1,0 +1,135 @@
+import type { Consumer } from 'kafkajs';
+import { KafkaBatchServer, type DedupeStore } from 'nestjs-kafka-transport';
+import { driverOf } from '../kafka/driver.js';
+import { Link } from '../kafka/link.js';
+import type { FaultyMember } from '../kafka/member.js';
+import { positionOf } from '../kafka/positions.js';
+import { handlerOptionsOf, serverOptionsOf } from '../scenario/options.js';
+import type { World } from '../world.js';
+import { Call } from './call.js';
+import { addHandler } from './declare.js';
+
+/** One process with a server, from its start to its close or its crash. */
+export class Service {
+  readonly world: World;
+  readonly link: Link;
+  readonly server: KafkaBatchServer;
+  member: FaultyMember | undefined;
+  state: 'starting' | 'running' | 'closing' = 'starting';
+  /** It is paused or drained. */
+  held = false;
+  calls = 0;
+  pendingEmits = 0;
+  #owned: string[] = [];
+  #draining = false;
+
+  constructor(world: World) {
+    this.world = world;
+    const link = (this.link = new Link(world, world.nextName('service'), true));
+    const driver = driverOf(link, (member) => (this.member = member));
+    this.server = new KafkaBatchServer({ ...serverOptionsOf(world.scenario.server), driver });
+    const store: DedupeStore = {
+      has: async (key) => world.dedupeKeys.has(key),
+      add: async (key) => link.dead || world.dedupeKeys.add(key),
+    };
+    for (const route of world.scenario.routes) {
+      addHandler(this.server, route, handlerOptionsOf(route, store), async (payload, context) => {
+        if (link.dead) throw new Error('The process is dead');
+        world.busy++;
+        return new Call(this, route, payload, context).run().finally(() => world.busy--);
+      });
+    }
+    this.#listen();
+    world.services.add(this);
+  }
+
+  get consumer(): Consumer {
+    return this.server.unwrap<[unknown, Consumer]>()[1];
+  }
+
+  owns(topic: string, partition: number): boolean {
+    return this.#owned.includes(`${topic}/${partition}`);
+  }
+
+  async start(): Promise<void> {
+    await this.server.listen((error) => {
+      if (error) this.link.note({ type: 'broken', text: `could not start: ${error}` });
+    });
+    this.state = 'running';
+  }
+
+  async close(): Promise<void> {
+    this.state = 'closing';
+    this.link.note({ type: 'closing' });
+    await this.server.close();
+    this.link.note({ type: 'closed' });
+    this.link.note({ type: 'exit', status: 0 });
+    this.world.services.delete(this);
+  }
+
+  /** The group notices after `sessionMs`. The close only ends the timers of the dead objects. */
+  async crash(sessionMs: number): Promise<void> {
+    const { link, world } = this;
+    link.note({ type: 'fault', kind: 'SIGKILL', until: 0 });
+    link.note({ type: 'exit', status: 'SIGKILL' });
+    link.dead = true;
+    link.close();
+    world.services.delete(this);
+    const noticed = world.clock.sleep(sessionMs).then(() => this.member!.drop());
+    await Promise.all([noticed, this.server.close()]);
+  }
+
+  async drain(): Promise<void> {
+    const { link, world } = this;
+    const since = (link.stoppingSince ??= world.clock.now);
+    const { generation } = link;
+    link.note({ type: 'draining' });
+    for (const route of Object.keys(world.routes)) link.note({ type: 'paused', route });
+    this.#draining = true;
+    await this.server.drain();
+    this.#draining = false;
+    const isAlone = link.generation === generation && !link.revoking;
+    link.note({ type: 'drained', clean: isAlone && this.#committedSince(since) });
+    if (!link.revoking) link.stoppingSince = undefined;
+  }
+
+  noteHealth(): void {
+    const { link, world } = this;
+    const { status, bufferedBytes } = this.server.getHealth();
+    const writes = [...link.writes].filter(({ generation }) => generation === link.generation);
+    const unwrittenMs = Math.max(0, ...writes.map(({ at }) => world.clock.now - at));
+    link.note({ type: 'health', status, unwrittenMs });
+    if (bufferedBytes > 0)
+      link.note({ type: 'peak', limit: 'maxBufferedBytes', value: bufferedBytes });
+    world.count(`health ${status}`);
+  }
+
+  #committedSince(time: number): boolean {
+    const { pending, failedAt } = this.link.commits;
+    return pending === 0 && failedAt < time;
+  }
+
+  #listen(): void {
+    const { server, link, world } = this;
+    server.on('assigned', ({ partitions }) => {
+      this.#owned = partitions.map(({ topic, partition }) => `${topic}/${partition}`);
+      link.note({ type: 'assigned' });
+    });
+    server.on('revoked', ({ lost }) => {
+      const clean = !lost && this.#committedSince(link.stoppingSince ?? 0);
+      link.note({ type: 'revoked', lost, clean });
+      this.#owned = [];
+      if (!this.#draining) link.stoppingSince = undefined;
+    });
+    server.on('skipped', (event) => {
+      const { reason } = event;
+      world.count(`skipped as ${reason}`);
+      if (reason === 'out-of-range') link.note({ type: 'broken', text: 'skipped records unread' });
+      else link.note({ type: 'skipped', reason, ...positionOf(event) });
+    });
+    server.on('circuit', ({ state }) => world.count(`circuit ${state}`));
+    server.on('crashed', ({ fatal, error }) => {
+      if (fatal) link.note({ type: 'broken', text: `stopped for good: ${error.message}` });
+    });
+  }
+}
