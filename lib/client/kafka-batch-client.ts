@@ -13,6 +13,7 @@ import { Observable } from 'rxjs';
 import { KafkaTransportError } from '../errors.js';
 import { detached } from '../observe/detached.js';
 import type { Instrument } from '../observe/instrument.js';
+import { RepeatedLog } from '../observe/repeated-log.js';
 import { clientSettings } from '../options/resolve.js';
 import type { ClientSettings } from '../options/settings.js';
 import type { KafkaBatchClientOptions } from '../options/types.js';
@@ -48,6 +49,7 @@ export class KafkaBatchClient extends ClientProxy {
   readonly #warm = new Set<string>();
   #session: Session | undefined;
   #closed: Promise<unknown> | undefined;
+  #repeatedLog: RepeatedLog | undefined;
 
   constructor(options?: KafkaBatchClientOptions) {
     super();
@@ -88,6 +90,9 @@ export class KafkaBatchClient extends ClientProxy {
     this.#session = undefined;
     this.#closed = detached(() => Promise.all([this.#closed, session?.close()]));
     await this.#closed;
+    this.#log.flush();
+    // An emit that the close has failed is logged a turn later, if nobody has subscribed by then.
+    if (session) setImmediate(() => this.#log.flush());
     if (session && !this.#isOpen()) this._status$.next('disconnected');
   }
 
@@ -154,9 +159,7 @@ export class KafkaBatchClient extends ClientProxy {
   /** Commits all that `work` emits through `tx`, or nothing. Resolves with what `work` returns. */
   async transaction<T>(work: (tx: KafkaTransaction) => T | Promise<T>): Promise<T> {
     const metadataOf = (pattern: unknown, data: unknown) => this.#packet(pattern, data).metadata;
-    return this.#open().transaction((draft) =>
-      work(transactionOver(draft, metadataOf, this.logger)),
-    );
+    return this.#open().transaction((draft) => work(transactionOver(draft, metadataOf, this.#log)));
   }
 
   /** Optional: it only moves the set-up of the reply path ahead of the first request. */
@@ -203,6 +206,11 @@ export class KafkaBatchClient extends ClientProxy {
     return this.#open().sender.emit(this.#route(pattern), [data], metadata) as Promise<T>;
   }
 
+  /** Made at first use, since a subclass sets its own `logger` after our constructor has run. */
+  get #log(): RepeatedLog {
+    return (this.#repeatedLog ??= new RepeatedLog(this.logger));
+  }
+
   #dispatchBatch(pattern: unknown, data: unknown): Promise<RecordMetadata[]> {
     assertPresent(pattern, data);
     const messages = itemsOf(data);
@@ -220,7 +228,7 @@ export class KafkaBatchClient extends ClientProxy {
     }
     return outcomeOf(sent, (error) => {
       const to = describe(isTopic(pattern) ? pattern.name : pattern);
-      this.logger.error(`An emit to ${to} failed: ${describe(error)}`);
+      this.#log.error(`An emit to ${to} failed: ${describe(error)}`);
     });
   }
 
@@ -257,9 +265,7 @@ export class KafkaBatchClient extends ClientProxy {
     const onConnection = (up: boolean): void => {
       this._status$.next(up ? 'connected' : 'disconnected');
     };
-    return detached(
-      () => new Session(this.#settings, this.#instruments, this.logger, onConnection),
-    );
+    return detached(() => new Session(this.#settings, this.#instruments, this.#log, onConnection));
   }
 
   #openForReplies(): Session {

@@ -10,6 +10,7 @@ import { ServerEvents, type KafkaServerEvents } from '../observe/events.js';
 import { judgeHealth, type KafkaServerHealth } from '../observe/health.js';
 import type { Instrument } from '../observe/instrument.js';
 import type { PartitionLag } from '../observe/lag.js';
+import { RepeatedLog } from '../observe/repeated-log.js';
 import { serverSettings } from '../options/resolve.js';
 import type { KafkaBatchServerOptions } from '../options/types.js';
 import { describe } from '../text.js';
@@ -36,6 +37,7 @@ export class KafkaBatchServer
   /** Tells Nest that we report a failed event ourselves. */
   override readonly propagatesEventHandlerErrors = true;
   protected override readonly logger = new Logger(KafkaBatchServer.name);
+  readonly #log = new RepeatedLog(this.logger);
   readonly #config: RuntimeConfig;
   readonly #instruments: Instrument[];
   readonly #hooks: ProcessingHooks = { start: undefined, end: undefined };
@@ -47,7 +49,7 @@ export class KafkaBatchServer
   constructor(options?: KafkaBatchServerOptions) {
     super();
     const settings = serverSettings(options);
-    const log = this.logger;
+    const log = this.#log;
     this.transportId = settings.transportId;
     this.#instruments = [...settings.instruments];
     this.#config = {
@@ -203,6 +205,7 @@ export class KafkaBatchServer
 
   async #stop(runtime: Runtime): Promise<void> {
     await runtime.close();
+    this.#log.flush();
     if (this.#runtime !== runtime) return;
     this.#runtime = this.#started = undefined;
     if (this.#drained) this.resume();
@@ -217,14 +220,14 @@ export class KafkaBatchServer
     this.#pauses.shuttingDown = true;
     if (!runtime) return;
     for (const group of groups) group.refresh();
-    this.#config.log.log('The application is shutting down, so the server takes no more records');
+    this.#log.log('The application is shutting down, so the server takes no more records');
     await Promise.all(drains);
   }
 
   /** A server that Nest left open would keep its partitions from the members that can work. */
   async #endShutdown(failure?: { error: unknown }): Promise<void> {
     if (failure && this.#runtime) {
-      this.#config.log.error(
+      this.#log.error(
         `The application's shutdown failed, so the server closes: ${describe(failure.error)}`,
       );
     }
