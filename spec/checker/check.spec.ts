@@ -75,6 +75,13 @@ const ALLOWED: Record<string, Story> = {
     end(A1);
     h.handle('a', 'manual', A1);
   },
+  'a replay in a clean run, of a record whose acknowledgement came during a stop': (h) => {
+    h.publish('manual', A1);
+    h.handle('a', 'manual', A1);
+    h.note('a', { type: 'ack', call: h.call, late: true });
+    h.revoke('a', 'clean');
+    h.handle('b', 'manual', A1);
+  },
   'a retry beside a call that has passed its deadline': (h) => {
     h.publish('timed', A1);
     const end = h.start('a', 'timed', [A1]);
@@ -469,6 +476,15 @@ const PLANTED: Record<ViolationKind, Record<string, Story>> = {
       h.commit('a', 'single', 0, [1, 2])();
       h.crash('a');
       h.handle('b', 'single', A1, B);
+    },
+    'an acknowledged record is replayed with the late one after it': (h) => {
+      h.publish('manual', A1, A2);
+      h.handle('a', 'manual', A1);
+      h.note('a', { type: 'ack', call: h.call });
+      h.handle('a', 'manual', A2);
+      h.note('a', { type: 'ack', call: h.call, late: true });
+      h.revoke('a', 'clean');
+      h.handle('b', 'manual', A1, A2);
     },
     'a record is replayed after a clean handover': (h) => {
       h.crash();

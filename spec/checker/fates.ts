@@ -97,13 +97,21 @@ export function* checkOutputOrder(timeline: Timeline): Findings {
   }
 }
 
+const laneOf = ({ source }: Input) => source.lane ?? source;
+
 export function countFates(timeline: Timeline) {
   const { handled, deadLettered } = fatesOf(timeline);
   const all = [...handled, ...deadLettered];
+  const repeats = (fates: typeof all) => fates.reduce((sum, [, times]) => sum + times - 1, 0);
+  // A stop that misses an acknowledgement repeats its record. `checkRepeats` says which may come.
+  const lateAcks = timeline.all('ack').filter(({ late }) => late);
+  const missed = new Set(lateAcks.flatMap((ack) => timeline.callOf(ack)!.inputs.map(laneOf)));
+  const afterLateAcks = repeats(all.filter(([input]) => missed.has(laneOf(input))));
   return {
     handled: handled.size,
     deadLettered: deadLettered.size,
-    duplicates: all.reduce((sum, [, times]) => sum + times - 1, 0),
+    duplicates: repeats(all) - afterLateAcks,
+    repeatsAfterLateAcks: afterLateAcks,
     transactional: all.filter(([{ route }]) => route.transactional).length,
   };
 }
