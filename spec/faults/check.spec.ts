@@ -1,12 +1,13 @@
 import { describe, expect, it } from 'vitest';
 import { SampleHistory } from '../checker/sample-history.js';
-import { checkRun } from './check.js';
+import { Timeline } from '../checker/timeline.js';
+import { checkFaults, checkReplyLogs } from './check.js';
 import type { FaultKind } from './fault-kinds.js';
 
 function kindsOf(planned: FaultKind, story: (h: SampleHistory) => void) {
   const history = new SampleHistory();
   story(history);
-  return checkRun(history, [planned]).violations.map(([kind]) => kind);
+  return [...checkFaults(new Timeline(history), [planned])].map(([kind]) => kind);
 }
 
 const cut = (h: SampleHistory) => h.fault('cut client Fetch', 'client', { type: 'cut' });
@@ -44,5 +45,16 @@ describe('the check of the faults', () => {
 
   it.each(Object.entries(IDLE))('reports that %s', (_name, [planned, story]) => {
     expect(kindsOf(planned, story)).toEqual(['idle fault']);
+  });
+});
+
+describe('the check of the reply topics', () => {
+  it('reports a request whose reply is not stored', () => {
+    const history = new SampleHistory();
+    history.publish('request', 1, 2);
+    history.store('request.reply', 1);
+    expect([...checkReplyLogs(new Timeline(history))]).toEqual([
+      ['lost', '2 was committed, and is not in request.reply'],
+    ]);
   });
 });

@@ -3,24 +3,47 @@ import type { History } from '../checker/history.js';
 import { Timeline } from '../checker/timeline.js';
 import type { Findings, Violation, ViolationKind } from '../checker/violation.js';
 import { EVIDENCE, type FaultKind } from './fault-kinds.js';
+import { checkFeatures, countFeatures } from './features.js';
 
 export interface Verdict {
-  violations: Violation<ViolationKind | 'idle fault'>[];
+  violations: Violation<ViolationKind | 'idle fault' | 'idle feature'>[];
   figures: ReturnType<typeof figuresOf>;
   peaks: ReturnType<typeof highestUseOf>;
+  /** How often each feature fired, over all routes. */
+  features: Record<string, number>;
   /** Where the history was saved, if it has violations. */
   kept?: string;
 }
 
-/** The shared checks, and that the faults fired. */
+/** The shared checks, and that the faults and the features fired. */
 export function checkRun(history: History, planned: readonly FaultKind[]): Verdict {
   const timeline = new Timeline(history);
-  const violations = [...check(timeline), ...checkFaults(timeline, planned)];
-  return { violations, figures: figuresOf(timeline), peaks: highestUseOf(timeline) };
+  const violations = [
+    ...check(timeline),
+    ...checkReplyLogs(timeline),
+    ...checkFaults(timeline, planned),
+    ...checkFeatures(timeline),
+  ];
+  const features = countFeatures(timeline);
+  return { violations, features, figures: figuresOf(timeline), peaks: highestUseOf(timeline) };
+}
+
+/** The check of commits takes the server's word that a reply was stored. The topic must agree. */
+export function* checkReplyLogs(timeline: Timeline): Findings {
+  for (const [route, { kind }] of Object.entries(timeline.history.routes)) {
+    if (kind !== 'request') continue;
+    const answered = new Set(timeline.log(`${route}.reply`).map(({ id }) => id));
+    for (const { id } of timeline.log(route)) {
+      if (!answered.has(id)) yield ['lost', `${id} was committed, and is not in ${route}.reply`];
+    }
+  }
 }
 
 /** Every planned fault was made, took effect, and had publishing and consuming on both sides. */
-function* checkFaults(timeline: Timeline, planned: readonly string[]): Findings<'idle fault'> {
+export function* checkFaults(
+  timeline: Timeline,
+  planned: readonly string[],
+): Findings<'idle fault'> {
   const faults = timeline.all('fault');
   const load = [timeline.all('acked'), timeline.all('start')];
   const loaded = (from: number, to: number) =>

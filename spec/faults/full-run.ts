@@ -4,6 +4,7 @@ import type { Verdict } from './check.js';
 import { BROKER_FAULTS, CLEAN_FAULTS, CRASH_FAULTS } from './fault-kinds.js';
 import { runPhase, type Phase } from './harness/phase.js';
 import { chooseSeed } from './random.js';
+import { ROUTE_NAMES } from './workload.js';
 
 const times = <T>(count: number, items: readonly T[]): T[] => Array(count).fill(items).flat();
 
@@ -18,11 +19,12 @@ const PHASES: Pick<Phase, 'name' | 'faults' | 'records' | 'sessionMs'>[] = [
   },
 ];
 
-function summary({ figures, peaks, violations }: Verdict) {
+function summary({ figures, features, peaks, violations }: Verdict) {
   const count = (wanted: string) => violations.filter(([kind]) => kind === wanted).length;
   const mostUsed = Object.entries(peaks).map(([limit, peak]) => [`peak of ${limit}`, peak]);
   return {
     ...figures,
+    ...features,
     ...Object.fromEntries(mostUsed),
     lost: count('lost'),
     'out of order': count('out of order'),
@@ -45,7 +47,15 @@ const table: Record<string, Record<string, unknown>> = {};
 async function run(phase: (typeof PHASES)[number]): Promise<void> {
   const progress = (line: string) => console.log(`${seconds()} s, ${phase.name}: ${line}`);
   const { brokers } = cluster;
-  const verdict = await runPhase({ ...phase, seed, cluster, brokers, bulkRate: 1000, progress });
+  const verdict = await runPhase({
+    routes: ROUTE_NAMES,
+    ...phase,
+    seed,
+    cluster,
+    brokers,
+    bulkRate: 1000,
+    progress,
+  });
   for (const [row, value] of Object.entries(summary(verdict))) {
     (table[row] ??= {})[phase.name] = value;
   }

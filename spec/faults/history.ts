@@ -1,6 +1,7 @@
 import type { Event, History } from '../checker/history.js';
 import { CLEAN_FAULTS, type FaultKind } from './fault-kinds.js';
 import { ATTEMPTS, HEARTBEAT_MS, LIMITS, RETRY_TOPIC_MS, ROUTES } from './workload.js';
+import type { RouteName } from './workload.js';
 
 /** Of a rebalance: kafkajs's rebalance timeout, less a margin. That of a close is longer. */
 const SHORTEST_GRACE_MS = 55_000;
@@ -10,8 +11,15 @@ const RECOVERY_AFTER_SESSION_MS = 30_000;
 /** In microseconds, on the monotonic clock that all processes of a machine share. */
 export const now = () => Number(process.hrtime.bigint() / 1000n);
 
+interface Plan {
+  routes: readonly RouteName[];
+  faults: readonly FaultKind[];
+  sessionMs: number;
+}
+
 /** Describes the workload to the checker. The logs are added once the run is over. */
-export function historyOf(events: Event[], faults: readonly FaultKind[], sessionMs: number) {
+export function historyOf(events: Event[], { routes, faults, sessionMs }: Plan) {
+  const clean = faults.every((kind) => CLEAN_FAULTS.includes(kind));
   const history: History = {
     routes: {},
     limits: LIMITS,
@@ -20,14 +28,16 @@ export function historyOf(events: Event[], faults: readonly FaultKind[], session
       longFreezeMs: sessionMs - 2 * HEARTBEAT_MS,
       graceMs: SHORTEST_GRACE_MS,
       deliveryTimeoutMs: 120_000,
-      recoveryMs: sessionMs + RECOVERY_AFTER_SESSION_MS,
+      // After a clean fault, nobody waits for a session to run out.
+      recoveryMs: (clean ? 0 : sessionMs) + RECOVERY_AFTER_SESSION_MS,
     },
-    clean: faults.every((kind) => CLEAN_FAULTS.includes(kind)),
+    clean,
     events,
     logs: {},
   };
-  for (const [name, route] of Object.entries(ROUTES)) {
-    const { concurrency, maxSize, retryTopic, transactional, request } = route;
+  for (const name of routes) {
+    const { concurrency = 1, maxSize, retryTopic, transactional, request } = ROUTES[name];
+    const { timeoutMs, manualAck } = ROUTES[name];
     history.routes[name] = {
       kind: request ? 'request' : maxSize ? 'batch' : 'event',
       concurrency,
@@ -35,6 +45,8 @@ export function historyOf(events: Event[], faults: readonly FaultKind[], session
       attempts: request ? 1 : ATTEMPTS,
       retryTopics: retryTopic ? [RETRY_TOPIC_MS] : [],
       transactional,
+      timeoutMs,
+      manualAck,
     };
   }
   return history;

@@ -3,17 +3,17 @@ import { brokers } from '../support/kafka.js';
 import { CLEAN_FAULTS } from './fault-kinds.js';
 import { runPhase, type Phase } from './harness/phase.js';
 import { chooseSeed } from './random.js';
-import { LIMITS } from './workload.js';
+import { LIMITS, ROUTE_NAMES } from './workload.js';
 
 const seed = chooseSeed();
 console.log(`FAULT_SEED=${seed}`);
 
 async function survives(expect, phase: Pick<Phase, 'name' | 'faults' | 'sessionMs'>) {
-  const common = { seed, brokers: brokers(), records: 5000, bulkRate: 200 };
+  const common = { seed, brokers: brokers(), routes: ROUTE_NAMES, records: 5000, bulkRate: 200 };
   const { violations, figures, peaks, kept } = await runPhase({ ...phase, ...common });
   expect(violations.slice(0, 20), `FAULT_SEED=${seed}, history in ${kept}`).toEqual([]);
   // The checks had something to check.
-  const { duplicates, abandonedCalls, ...work } = figures;
+  const { duplicates, repeatsAfterLateAcks, abandonedCalls, ...work } = figures;
   for (const [name, count] of Object.entries(work)) expect(count, name).toBeGreaterThan(0);
   expect(peaks.maxConcurrency).toBeGreaterThan(1);
   expect(peaks.maxPending).toBe(LIMITS.maxPending);

@@ -1,7 +1,10 @@
 /* What the workers do, and so what the checker expects of them. */
 
 export interface Route {
-  concurrency: number;
+  /** Records a second from each client. The bulk route takes its rate from the phase. */
+  rate: number | 'bulk';
+  /** Left out for the transport's default of 1. */
+  concurrency?: number;
   /** One record in this many is poisoned, and a few more fail at first. A prime. */
   poisonEvery?: number;
   /** Set for a batch handler. */
@@ -9,18 +12,30 @@ export interface Route {
   retryTopic?: boolean;
   transactional?: boolean;
   request?: boolean;
+  /** Its planted failures do not throw. They hang past this deadline, and then succeed. */
+  timeoutMs?: number;
+  /** It runs on a second server and group, whose `autoCommit` is off. */
+  manualAck?: boolean;
+  /** Its dead letters are sent again throughout the run. */
+  redriven?: boolean;
 }
 
-export type RouteName = 'single' | 'batch' | 'delayed' | 'tx-single' | 'tx-batch' | 'request';
+const TABLE = {
+  serial: { rate: 20, poisonEvery: 43, redriven: true },
+  single: { rate: 70, concurrency: 4, poisonEvery: 151, redriven: true },
+  batch: { rate: 'bulk', concurrency: 3, poisonEvery: 997, maxSize: 100 },
+  delayed: { rate: 20, concurrency: 4, poisonEvery: 41, retryTopic: true },
+  timed: { rate: 8, concurrency: 2, poisonEvery: 31, timeoutMs: 400 },
+  'manual-serial': { rate: 8, poisonEvery: 29, manualAck: true },
+  manual: { rate: 10, concurrency: 4, poisonEvery: 37, manualAck: true },
+  'tx-single': { rate: 3, poisonEvery: 11, transactional: true },
+  'tx-batch': { rate: 25, poisonEvery: 101, maxSize: 50, transactional: true },
+  request: { rate: 12, concurrency: 4, request: true },
+  'serial-request': { rate: 8, request: true },
+} satisfies Record<string, Route>;
 
-export const ROUTES: Record<RouteName, Route> = {
-  single: { concurrency: 4, poisonEvery: 151 },
-  batch: { concurrency: 3, poisonEvery: 997, maxSize: 100 },
-  delayed: { concurrency: 4, poisonEvery: 41, retryTopic: true },
-  'tx-single': { concurrency: 1, poisonEvery: 11, transactional: true },
-  'tx-batch': { concurrency: 1, poisonEvery: 101, maxSize: 50, transactional: true },
-  request: { concurrency: 4, request: true },
-};
+export type RouteName = keyof typeof TABLE;
+export const ROUTES: Record<RouteName, Route> = TABLE;
 export const ROUTE_NAMES = Object.keys(ROUTES) as RouteName[];
 
 /** Low enough for the load to reach them. */
@@ -44,26 +59,37 @@ const KEYS_PER_CLIENT = 48;
 export const firstId = (client: number) => client * IDS_PER_CLIENT;
 export const keyOf = (id: number) => `${Math.floor(id / IDS_PER_CLIENT)}-${id % KEYS_PER_CLIENT}`;
 
-/** How many attempts at the record fail. */
-export function failuresOf(name: RouteName, id: number): number {
+/** How many attempts at the record fail, once it has been redriven `rounds` times. */
+export function failuresOf(name: RouteName, id: number, rounds: number): number {
   const { poisonEvery, retryTopic } = ROUTES[name];
-  if (!poisonEvery) return 0;
+  // The first redrive mends an even id, and the second an odd one.
+  if (!poisonEvery || rounds > id % 2) return 0;
   return [Infinity, 1, 1, retryTopic ? ATTEMPTS : 0][id % poisonEvery] ?? 0;
 }
 
-export const isPoisoned = (name: RouteName, id: number) => failuresOf(name, id) === Infinity;
+export const isPoisoned = (name: RouteName, id: number, rounds: number) =>
+  failuresOf(name, id, rounds) === Infinity;
+
+/** How often a record with these headers has been redriven. */
+export function roundsOf(headers: Record<string, unknown> | undefined): number {
+  return (headers?.['nest-redrive-count'] as Buffer | undefined)?.readInt32BE() ?? 0;
+}
 
 /** A route's topic, or its retry, dead-letter, output or reply topic. */
 export type LogName = RouteName | `${RouteName}.${'retry' | 'dlq' | 'out' | 'reply'}`;
 
-export const LOG_NAMES = ROUTE_NAMES.flatMap((name): LogName[] => {
+export function logsOf(name: RouteName): LogName[] {
   const { retryTopic, transactional, request } = ROUTES[name];
   const names: LogName[] = [name, request ? `${name}.reply` : `${name}.dlq`];
   if (retryTopic) names.push(`${name}.retry`);
   if (transactional) names.push(`${name}.out`);
   return names;
-});
+}
 
-export const groupOf = (run: string) => `${run}-server`;
+/** Each server is a worker of its own in the history. The second has this after its process's name. */
+export const MANUAL = '-manual';
+
+export const groupOf = (run: string, manualAck = false) =>
+  `${run}${manualAck ? MANUAL : ''}-server`;
 export const topicOf = (run: string, log: LogName) =>
   `${run}.${log.replace(/\.retry$/, `.${groupOf(run)}.retry.1`)}`;

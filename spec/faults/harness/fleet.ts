@@ -110,7 +110,7 @@ export class Fleet {
       for (let size: number; (size = readSync(worker.history, chunk)) > 0;) {
         const lines = (worker.partialLine + chunk.toString('latin1', 0, size)).split('\n');
         worker.partialLine = lines.pop()!;
-        for (const line of lines) this.events.push({ ...JSON.parse(line), worker: worker.name });
+        for (const line of lines) this.events.push(JSON.parse(line));
       }
     }
   }

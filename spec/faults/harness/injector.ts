@@ -5,14 +5,19 @@ import { ApiKey } from '../../support/proxy.js';
 import { EVIDENCE, type FaultKind } from '../fault-kinds.js';
 import { now } from '../history.js';
 import type { Random } from '../random.js';
-import { LOG_NAMES, PARTITIONS, topicOf } from '../workload.js';
+import { logsOf, MANUAL, PARTITIONS, topicOf, type RouteName } from '../workload.js';
+import { Backlog } from './backlog.js';
 import type { Fleet, Role, Worker } from './fleet.js';
 import { OFFSETS_TOPIC, type Inspector } from './inspector.js';
 
 const CLUSTER = 'cluster';
 
+const inMainGroup = (type: Event['type']) => (event: Event) =>
+  event.type === type && !event.worker.endsWith(MANUAL);
+
 export interface Stage {
   run: string;
+  routes: readonly RouteName[];
   sessionMs: number;
   fleet: Fleet;
   inspector: Inspector;
@@ -24,10 +29,12 @@ export interface Stage {
 export class Injector {
   readonly #stage: Stage;
   readonly #fleet: Fleet;
+  readonly #backlog: Backlog;
 
   constructor(stage: Stage) {
     this.#stage = stage;
     this.#fleet = stage.fleet;
+    this.#backlog = new Backlog(stage.fleet.events);
   }
 
   async inject(kind: FaultKind): Promise<void> {
@@ -37,7 +44,7 @@ export class Injector {
     if (kind === 'consumer joins' && size >= PARTITIONS) {
       await this.#end(this.#pick('consumer'), 'SIGTERM');
     }
-    await this.awaitLoad();
+    await this.awaitRecovery();
     await sleep(this.#stage.random.below(300));
     const from = now();
     const target = await this.#cause(kind, from);
@@ -46,8 +53,18 @@ export class Injector {
     this.#fleet.note(target, { type: 'fault', kind, until: now() }, from);
   }
 
+  /** Without this wait, the next fault's rebalance would mend a stalled partition, and hide it. */
+  async awaitRecovery(): Promise<void> {
+    const since = now();
+    await this.#awaitLoad();
+    const recovered = () => this.#backlog.stalledSince(since).length === 0;
+    await this.#fleet.until('every partition with work to go on', recovered).catch((cause) => {
+      throw new Error(`${cause.message}: ${this.#backlog.stalledSince(since)}`, { cause });
+    });
+  }
+
   /** Until every worker is seen at work. */
-  async awaitLoad(): Promise<void> {
+  async #awaitLoad(): Promise<void> {
     const since = now();
     for (const client of this.#fleet.active('client')) {
       await this.#fleet.hears(client, 'acked', since);
@@ -59,12 +76,15 @@ export class Injector {
 
   /** Returns the name of the target. */
   async #cause(kind: FaultKind, from: number): Promise<string> {
-    const { random, sessionMs, inspector, run } = this.#stage;
+    const { random, sessionMs, inspector, run, routes } = this.#stage;
     switch (kind) {
       case 'consumer joins':
         return (await this.#add('consumer')).name;
       case 'kill leader':
-        return this.#killLeader(topicOf(run, random.pick(LOG_NAMES)), random.below(PARTITIONS));
+        return this.#killLeader(
+          topicOf(run, random.pick(routes.flatMap(logsOf))),
+          random.below(PARTITIONS),
+        );
       case 'kill coordinator':
         return this.#killLeader(OFFSETS_TOPIC, await inspector.coordinatingPartition());
       case 'rolling restart':
@@ -88,7 +108,7 @@ export class Injector {
         break;
       case 'SIGKILL consumer in a rebalance': {
         const newcomer = this.#fleet.spawn('consumer');
-        await this.#fleet.sees('a rebalance', from, ({ type }) => type === 'revoked');
+        await this.#fleet.sees('a rebalance', from, inMainGroup('revoked'));
         await this.#end(worker, 'SIGKILL');
         await this.#fleet.hears(newcomer, 'ready');
         break;
@@ -133,7 +153,7 @@ export class Injector {
   async #freezePastSession(worker: Worker): Promise<void> {
     const fleet = this.#fleet;
     const fromOther = (type: Event['type']) => (event: Event) =>
-      event.type === type && event.worker !== worker.name;
+      inMainGroup(type)(event) && event.worker !== worker.name;
     // A freeze that falls between two assignments takes nothing away, so it is made again.
     for (let tries = 0; tries < 5; tries++) {
       const from = now();
@@ -169,7 +189,7 @@ export class Injector {
     const node = this.#stage.cluster!.node(id);
     await node[how]();
     await whileDown();
-    await this.awaitLoad();
+    await this.#awaitLoad();
     await node.start();
     await this.#poll('all replicas to be in sync', () => this.#stage.inspector.inSync());
   }

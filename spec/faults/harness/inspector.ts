@@ -1,23 +1,44 @@
 import type { Admin } from 'kafkajs';
 import { until } from '../../support/wait.js';
-import { Witness } from '../../support/witness.js';
-import type { History } from '../../checker/history.js';
-import { groupOf, isPoisoned, LOG_NAMES, PARTITIONS, ROUTE_NAMES, topicOf } from '../workload.js';
+import { Witness, type StoredRecord } from '../../support/witness.js';
+import type { History, Stored } from '../../checker/history.js';
+import { groupOf, isPoisoned, logsOf, PARTITIONS, roundsOf, ROUTES, topicOf } from '../workload.js';
+import type { LogName, RouteName } from '../workload.js';
 
 export const OFFSETS_TOPIC = '__consumer_offsets';
 
-const CONSUMED = [...ROUTE_NAMES, ...LOG_NAMES.filter((log) => log.endsWith('.retry'))];
+const consumedLogsOf = (route: RouteName) =>
+  logsOf(route).filter((log) => log === route || log.endsWith('.retry'));
+
+function toStored(route: RouteName, log: LogName, record: StoredRecord): Stored {
+  const { partition, offset, key, value, headers } = record;
+  const { id } = JSON.parse(String(value));
+  const stored: Stored = { partition, offset: Number(offset), key: String(key), id };
+  if (log === route) {
+    const rounds = roundsOf(headers);
+    return { ...stored, poisoned: isPoisoned(route, id, rounds), redriven: rounds > 0 };
+  }
+  if (log !== `${route}.dlq`) return stored;
+  const header = (name: string) => headers[`kafka_dlt-original-${name}`] as Buffer;
+  const origin = {
+    partition: header('partition').readInt32BE(),
+    offset: Number(header('offset').readBigInt64BE()),
+  };
+  return { ...stored, origin };
+}
 
 /** A run's topics and group, as a client that shares no code with the transport sees them. */
 export class Inspector {
   readonly #brokers: string[];
   readonly #run: string;
+  readonly #routes: readonly RouteName[];
   readonly #topics: string[];
 
-  constructor(brokers: string[], run: string) {
+  constructor(brokers: string[], run: string, routes: readonly RouteName[]) {
     this.#brokers = brokers;
     this.#run = run;
-    this.#topics = LOG_NAMES.map((log) => topicOf(run, log));
+    this.#routes = routes;
+    this.#topics = routes.flatMap(logsOf).map((log) => topicOf(run, log));
   }
 
   async createTopics(): Promise<void> {
@@ -26,38 +47,53 @@ export class Inspector {
   }
 
   async deleteTopics(): Promise<void> {
-    await this.#admin((admin) => admin.deleteTopics({ topics: this.#topics, timeout: 30_000 }));
-  }
-
-  /** Records that the group has not committed. A retry topic is asked after the one that feeds it. */
-  lag(): Promise<number> {
-    return this.#ask(async (witness) => {
-      let lag = 0;
-      for (const topic of CONSUMED.map((log) => topicOf(this.#run, log))) {
-        const commits = await witness.committed(groupOf(this.#run), topic);
-        for (const { partition, high } of await (await witness.admin()).fetchTopicOffsets(topic)) {
-          lag += Math.abs(Number(high) - Math.max(0, commits[partition].offset));
-        }
-      }
-      return lag;
+    await this.#admin(async (admin) => {
+      // Redrives have added their journals.
+      const topics = (await admin.listTopics()).filter((name) => name.startsWith(`${this.#run}.`));
+      await admin.deleteTopics({ topics, timeout: 30_000 });
     });
   }
 
-  async readLogs(): Promise<History['logs']> {
+  /** Records that the groups have not committed. A retry topic is asked after the one that feeds it. */
+  async lag(): Promise<number> {
+    const lagOf = (route: RouteName) =>
+      this.#ask(async (witness) => {
+        let lag = 0;
+        for (const topic of consumedLogsOf(route).map((log) => topicOf(this.#run, log))) {
+          const commits = await witness.committed(
+            groupOf(this.#run, ROUTES[route].manualAck),
+            topic,
+          );
+          for (const { partition, high } of await (
+            await witness.admin()
+          ).fetchTopicOffsets(topic)) {
+            lag += Math.abs(Number(high) - Math.max(0, commits[partition].offset));
+          }
+        }
+        return lag;
+      });
+    return (await Promise.all(this.#routes.map(lagOf))).reduce((sum, lag) => sum + lag);
+  }
+
+  async readLogs(): Promise<Required<Pick<History, 'logs' | 'ends'>>> {
     const logs: History['logs'] = {};
-    for (const log of LOG_NAMES.filter((name) => !name.endsWith('.reply'))) {
-      const records = await this.#ask((witness) => witness.readAll(topicOf(this.#run, log)));
-      logs[log] = records.map(({ partition, offset, key, value }) => ({
-        partition,
-        offset: Number(offset),
-        key: String(key),
-        id: JSON.parse(String(value)).id,
-      }));
-    }
-    for (const route of ROUTE_NAMES) {
-      for (const record of logs[route]!) record.poisoned = isPoisoned(route, record.id);
-    }
-    return logs;
+    const ends: Record<string, number> = {};
+    const read = async (route: RouteName) => {
+      for (const log of logsOf(route)) {
+        const records = await this.#ask((witness) => witness.readAll(topicOf(this.#run, log)));
+        logs[log] = records.map((record) => toStored(route, log, record));
+      }
+      if (!ROUTES[route].redriven) return;
+      // A redrive's transaction ends in a marker, which a commit passes.
+      const topic = topicOf(this.#run, route);
+      for (const { partition, high } of await this.#admin((admin) =>
+        admin.fetchTopicOffsets(topic),
+      )) {
+        ends[`${route}[${partition}]`] = Number(high);
+      }
+    };
+    await Promise.all(this.#routes.map(read));
+    return { logs, ends };
   }
 
   async leaderOf(topic: string, partition: number): Promise<number> {

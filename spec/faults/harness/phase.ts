@@ -9,9 +9,11 @@ import { checkRun, type Verdict } from '../check.js';
 import type { FaultKind } from '../fault-kinds.js';
 import { historyOf } from '../history.js';
 import { Random } from '../random.js';
+import { ROUTES, type RouteName } from '../workload.js';
 import { Fleet, type Role } from './fleet.js';
 import { Injector } from './injector.js';
 import { Inspector } from './inspector.js';
+import { Redriver } from './redriver.js';
 
 export interface Phase {
   name: string;
@@ -19,6 +21,7 @@ export interface Phase {
   brokers: string[];
   /** Needed for faults of brokers. */
   cluster?: KafkaCluster;
+  routes: readonly RouteName[];
   /** Made in an order that the seed decides. */
   faults: readonly FaultKind[];
   /** The load goes on until this many are acknowledged. */
@@ -30,16 +33,20 @@ export interface Phase {
 
 /** Runs the workload through the faults, on new topics, and checks the history. */
 export async function runPhase(phase: Phase): Promise<Verdict> {
-  const { seed, brokers, sessionMs, bulkRate } = phase;
+  const { seed, brokers, routes, sessionMs, bulkRate } = phase;
   const run = unique('faults');
-  const inspector = new Inspector(brokers, run);
-  const fleet = new Fleet({ run, seed, brokers, sessionMs, bulkRate });
-  const history = historyOf(fleet.events, phase.faults, sessionMs);
+  const inspector = new Inspector(brokers, run, routes);
+  const fleet = new Fleet({ run, seed, brokers, routes, sessionMs, bulkRate });
+  const redriver = new Redriver(phase, run, fleet);
+  const history = historyOf(fleet.events, phase);
   try {
     await Promise.all([fleet.build(), inspector.createTopics()]);
+    await start(fleet);
+    redriver.start();
     await load(phase, run, fleet, inspector);
+    await redriver.finish();
     await drain(fleet, inspector);
-    history.logs = await inspector.readLogs();
+    Object.assign(history, await inspector.readLogs());
     await inspector.deleteTopics();
     const verdict = checkRun(history, phase.faults);
     return verdict.violations.length > 0 ? { ...verdict, kept: keep(history) } : verdict;
@@ -47,25 +54,44 @@ export async function runPhase(phase: Phase): Promise<Verdict> {
     const where = `Phase "${phase.name}" with FAULT_SEED=${seed} (history in ${keep(history)})`;
     throw new Error(`${where} failed: ${cause}\n${lastWarnings(fleet.events)}`, { cause });
   } finally {
+    await redriver.stop();
     await fleet.close();
   }
 }
 
-async function load(phase: Phase, run: string, fleet: Fleet, inspector: Inspector) {
-  const { sessionMs, cluster } = phase;
-  const random = new Random(`${phase.seed}/${phase.name}`);
-  const injector = new Injector({ run, sessionMs, cluster, fleet, inspector, random });
+async function start(fleet: Fleet): Promise<void> {
   const roles: Role[] = ['consumer', 'consumer', 'client', 'client'];
   for (const worker of roles.map((role) => fleet.spawn(role))) await fleet.hears(worker, 'ready');
+}
 
+async function load(phase: Phase, run: string, fleet: Fleet, inspector: Inspector) {
+  const { routes, sessionMs, cluster } = phase;
+  const random = new Random(`${phase.seed}/${phase.name}`);
+  const injector = new Injector({ run, routes, sessionMs, cluster, fleet, inspector, random });
   for (const kind of random.shuffle(phase.faults)) {
     phase.progress?.(kind);
     await injector.inject(kind);
   }
-  await injector.awaitLoad();
+  await injector.awaitRecovery();
   const calls = new Calls(fleet.events);
   const acknowledged = () => calls.update().acknowledged;
   await fleet.until('enough records', () => acknowledged() >= phase.records, acknowledged);
+  await awaitDeadLetters(routes, fleet);
+}
+
+/** Poison is rare on some routes, so a short run goes on until each has had some. */
+async function awaitDeadLetters(routes: readonly RouteName[], fleet: Fleet): Promise<void> {
+  for (const route of routes.filter((name) => ROUTES[name].poisonEvery)) {
+    const isLetter = (event: Event) =>
+      event.type === 'forwarded' && event.to === 'dlq' && event.log === route;
+    await fleet.sees(`dead letters of ${route}`, 0, isLetter);
+    if (!ROUTES[route].redriven) continue;
+    await fleet.sees(
+      `a redrive of ${route}`,
+      0,
+      (event) => event.type === 'redriven' && event.route === route && event.sent > 0,
+    );
+  }
 }
 
 async function drain(fleet: Fleet, inspector: Inspector): Promise<void> {

@@ -1,7 +1,7 @@
 /* Publishes to every route and makes requests: steadily, and in bursts that overrun its limits. */
 import { KafkaBatchClient, KafkaRecord } from 'nestjs-kafka-transport';
 import { Random } from '../random.js';
-import { firstId, keyOf, LIMITS, ROUTE_NAMES, topicOf } from '../workload.js';
+import { firstId, keyOf, LIMITS, ROUTES, topicOf } from '../workload.js';
 import type { RouteName } from '../workload.js';
 import { closeOnSigterm, commonOptions, gauge, hooks, record, settings } from './worker.js';
 
@@ -9,15 +9,6 @@ const TICK_MS = 40;
 const TICKS_PER_BURST = 100;
 const SMALL = 'x'.repeat(16);
 const LARGE = 'x'.repeat(8 * 1024);
-/** Records a second. */
-const RATES: Record<RouteName, number> = {
-  single: 120,
-  batch: settings.bulkRate,
-  delayed: 30,
-  'tx-single': 3,
-  'tx-batch': 25,
-  request: 20,
-};
 
 const client = new KafkaBatchClient({
   ...commonOptions,
@@ -38,7 +29,7 @@ function send(route: RouteName, count: number, padding = SMALL): void {
   const error = (cause) => record({ type: 'failed', first, code: cause?.code ?? String(cause) });
   const keys = records.map((_, index) => keyOf(first + index));
   record({ type: 'send', route, first, keys, bytes: count * padding.length });
-  if (route === 'request') {
+  if (ROUTES[route].request) {
     const next = (answer) => record({ type: 'reply', first, answer: answer?.id });
     client.send(topic, records[0]).subscribe({ next, error });
   } else {
@@ -47,7 +38,7 @@ function send(route: RouteName, count: number, padding = SMALL): void {
   }
 }
 
-const owed = Object.fromEntries(ROUTE_NAMES.map((route) => [route, 0]));
+const owed = Object.fromEntries(settings.routes.map((route) => [route, 0]));
 let ticks = 0;
 let lastTick = performance.now();
 
@@ -55,10 +46,11 @@ function tick(): void {
   // On a busy machine the cheap bulk keeps its rate, and the other routes slow down.
   const elapsed = Math.min(performance.now() - lastTick, 2000);
   lastTick = performance.now();
-  for (const route of ROUTE_NAMES) {
-    owed[route] += (RATES[route] * (route === 'batch' ? elapsed : TICK_MS)) / 1000;
+  for (const route of settings.routes) {
+    const { rate, request } = ROUTES[route];
+    owed[route] += (rate === 'bulk' ? settings.bulkRate * elapsed : rate * TICK_MS) / 1000;
     while (owed[route] >= 1) {
-      const count = route === 'request' ? 1 : 1 + random.below(Math.floor(owed[route]));
+      const count = request ? 1 : 1 + random.below(Math.floor(owed[route]));
       owed[route] -= count;
       send(route, count);
     }

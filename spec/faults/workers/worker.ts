@@ -3,9 +3,9 @@ import 'reflect-metadata';
 import { openSync, readFileSync, writeSync } from 'node:fs';
 import { Logger } from '@nestjs/common';
 import type { EventOf, Fact } from '../../checker/history.js';
-import { startProxy } from '../../support/proxy.js';
+import { startProxy, type KafkaProxy } from '../../support/proxy.js';
 import { now } from '../history.js';
-import { HEARTBEAT_MS } from '../workload.js';
+import { HEARTBEAT_MS, MANUAL, type RouteName } from '../workload.js';
 
 export interface WorkerSettings {
   name: string;
@@ -13,6 +13,7 @@ export interface WorkerSettings {
   run: string;
   seed: string;
   brokers: string[];
+  routes: readonly RouteName[];
   sessionMs: number;
   /** Records a second for the batch route. */
   bulkRate: number;
@@ -23,11 +24,12 @@ export type Order = { cut: number } | { finish: true };
 
 const FROZEN_MS = 400;
 /** The transport's reports of the failures that the handlers plant. */
-const PLANTED = /planted failure/;
+const PLANTED = /planted failure|ran past its timeoutMs/;
 
 export const settings: WorkerSettings = JSON.parse(process.argv[2]);
 
 const file = openSync(`${settings.name}.history`, 'a');
+const participants: Participant[] = [];
 let lastSeen = now();
 
 /** The time. The first reading after a freeze records that freeze. */
@@ -35,15 +37,31 @@ export function stamp(): number {
   const at = now();
   const ms = Math.round((at - lastSeen) / 1000);
   lastSeen = at;
-  if (ms >= FROZEN_MS) record({ type: 'thawed', ms }, at);
+  if (ms >= FROZEN_MS) for (const one of participants) one.record({ type: 'thawed', ms }, at);
   return at;
 }
 setInterval(stamp, 20).unref();
 
-/** The kernel has the line when this returns, so SIGKILL cannot lose it. */
-export function record(fact: Fact, at = stamp()): void {
-  writeSync(file, `${JSON.stringify({ ...fact, at })}\n`);
+/** A client or a server, with its own name in the history and its own way to the brokers. */
+export interface Participant {
+  proxy: KafkaProxy;
+  /** The kernel has the line when this returns, so SIGKILL cannot lose it. */
+  record(fact: Fact, at?: number): void;
 }
+
+export async function addParticipant(suffix: '' | typeof MANUAL): Promise<Participant> {
+  const worker = settings.name + suffix;
+  const participant: Participant = {
+    proxy: await startProxy(),
+    record: (fact, at = stamp()) => writeSync(file, `${JSON.stringify({ ...fact, worker, at })}\n`),
+  };
+  participants.push(participant);
+  return participant;
+}
+
+/** It also speaks for the process. */
+export const main = await addParticipant('');
+export const { record } = main;
 
 const peaks = new Map<string, number>();
 export function gauge(limit: EventOf<'peak'>['limit'], value: number): void {
@@ -52,20 +70,20 @@ export function gauge(limit: EventOf<'peak'>['limit'], value: number): void {
   record({ type: 'peak', limit, value });
 }
 
-export const hooks: { onWarning?(text: string): void; onFinish?(): void } = {};
+export const hooks: { onWarning: ((text: string) => void)[]; onFinish?(): void } = {
+  onWarning: [],
+};
 
 function warn(message: unknown): void {
   const text = String(message);
-  hooks.onWarning?.(text);
+  for (const listener of hooks.onWarning) listener(text);
   if (!PLANTED.test(text)) record({ type: 'warning', text });
 }
 export const logger = { log: () => undefined, warn, error: warn };
 Logger.overrideLogger(logger);
 
-export const proxy = await startProxy();
-
 export const commonOptions = {
-  client: { brokers: settings.brokers, socketFactory: proxy.socketFactory },
+  client: { brokers: settings.brokers, socketFactory: main.proxy.socketFactory },
   consumer: {
     groupId: settings.run,
     sessionTimeout: settings.sessionMs,
@@ -76,8 +94,10 @@ export const commonOptions = {
 
 process.on('SIGUSR2', () => {
   const order: Order = JSON.parse(readFileSync(`${settings.name}.order`, 'utf8'));
-  if ('finish' in order) hooks.onFinish?.();
-  else void proxy.cutNextResponse(order.cut).then(() => record({ type: 'cut' }));
+  if ('finish' in order) return hooks.onFinish?.();
+  for (const one of participants) {
+    void one.proxy.cutNextResponse(order.cut).then(() => one.record({ type: 'cut' }));
+  }
 });
 
 /** The process must then end by itself, which shows that the transport has left nothing running. */
@@ -86,6 +106,6 @@ export function closeOnSigterm(close: () => Promise<unknown>): void {
     record({ type: 'closing' });
     await close();
     record({ type: 'closed' });
-    await proxy.close();
+    for (const { proxy } of participants) await proxy.close();
   });
 }
