@@ -21,7 +21,7 @@ const called = new Promise<void>((resolve) => (onCall = resolve));
 
 @Controller()
 class Orders {
-  @EventPattern(topic)
+  @EventPattern<string>(topic)
   async handle() {
     say('call began');
     onCall();
@@ -56,6 +56,7 @@ async function start(): Promise<INestApplicationContext> {
     await app.enableShutdownHooks().listen();
     return app;
   }
+  // eslint-disable-next-line @typescript-eslint/no-unsafe-class-instance-assignment -- Nest declares its options as a class
   const app = await NestFactory.create(AppModule, { logger: false });
   app.connectMicroservice({ strategy });
   await app.enableShutdownHooks().init();
