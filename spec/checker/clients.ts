@@ -1,4 +1,4 @@
-import { tally } from './collections.js';
+import { slot, tally } from './collections.js';
 import type { Stored } from './history.js';
 import { Progress } from './progress.js';
 import type { Timeline } from './timeline.js';
@@ -12,6 +12,7 @@ export function* checkLogs(timeline: Timeline): Findings {
   for (const route of Object.keys(timeline.history.routes)) {
     const log = timeline.log(route).filter(({ redriven }) => !redriven);
     const counts = tally(log.map(({ id }) => id));
+    const senders = new Map<number, string>();
     for (const send of timeline.sends.values()) {
       const [outcome] = send.outcomes;
       const refused = outcome?.type === 'failed' && REFUSALS.includes(outcome.code);
@@ -20,6 +21,7 @@ export function* checkLogs(timeline: Timeline): Findings {
         const id = send.first + index;
         const count = counts.get(id) ?? 0;
         counts.delete(id);
+        senders.set(id, send.worker);
         if (count > 1) yield ['stored twice', `${id} is in ${route} ${count} times`];
         if (count === 0 && outcome && outcome.type !== 'failed') {
           yield ['lost', `${id} was acknowledged, and is not in ${route}`];
@@ -29,11 +31,13 @@ export function* checkLogs(timeline: Timeline): Findings {
       }
     }
     for (const id of counts.keys()) yield ['never sent', `${id} is in ${route}`];
-    yield* checkKeyOrder(route, log);
+    const bySender = new Map<string | undefined, Stored[]>();
+    for (const record of log) slot(bySender, senders.get(record.id), () => []).push(record);
+    for (const own of bySender.values()) yield* checkKeyOrder(route, own);
   }
 }
 
-/** Ids rise with the calls of a client, and no two clients share a key. */
+/** For records whose keys each come from one client. Ids rise with that client's calls. */
 export function* checkKeyOrder(name: string, log: readonly Stored[]): Findings {
   const latest = new Map<string, Stored>();
   for (const record of log) {

@@ -82,8 +82,9 @@ type CallFact =
 
 /** What a user asks of a consumer: with `call` through that running call's context. */
 type ControlFact =
-  /** Also `sendOffsets`, once its transaction is told to commit. */
   | ({ type: 'commitOffsets'; call?: number } & Position)
+  /** Once its transaction is told to commit. A producer does not know which call uses it. */
+  | ({ type: 'sendOffsets' } & Position)
   | ({ type: 'seek'; call?: number } & Position)
   | { type: 'paused' | 'resumed'; route: string }
   | { type: 'draining' }

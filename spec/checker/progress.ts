@@ -92,7 +92,7 @@ export class Progress {
   #apply(event: Event): void {
     const assignment = this.#of(event.worker);
     for (const step of this.#timeline.stepsOf(event)) this.#take(assignment, step);
-    if (event.type === 'commitOffsets') {
+    if (event.type === 'commitOffsets' || event.type === 'sendOffsets') {
       const name = partitionName(event);
       const below = assignment.acknowledgedBelow.get(name) ?? 0;
       assignment.acknowledgedBelow.set(name, Math.max(below, event.offset));

@@ -1,6 +1,6 @@
 import type { Call } from './calls.js';
 import { slot } from './collections.js';
-import { toMs, type Event, type EventOf } from './history.js';
+import { toMs, type Event, type EventOf, type Position } from './history.js';
 import type { Input, Records } from './records.js';
 
 export interface Failure {
@@ -43,6 +43,8 @@ export class StepReader {
   readonly #records: Records;
   /** By worker and source, the source or copies that have failed there, the latest last. */
   readonly #failed = new Map<string, Map<Input, Input[]>>();
+  /** The calls that may still be running. */
+  #started: Call[] = [];
   readonly #finishedCopies = new Set<Input>();
 
   constructor(records: Records) {
@@ -66,6 +68,7 @@ export class StepReader {
     switch (event.type) {
       case 'start':
         call.inputs = this.#inputsOf(call);
+        this.#started.push(call);
         return each(call.inputs, 'called', call);
       case 'end':
         return aborted ? [] : unresolved().flatMap((input) => stepOfEnd(input, call, event));
@@ -86,11 +89,8 @@ export class StepReader {
         const heard = event.late ? [] : each(inputs, 'acknowledged', call);
         return [...heard, ...each(inputs, 'waived', call)];
       }
-      case 'commitOffsets': {
-        const isBelow = ({ source: { log, partition, offset } }: Input) =>
-          log === event.log && partition === event.partition && offset < event.offset;
-        return each(call.inputs.filter(isBelow), 'waived', call);
-      }
+      case 'commitOffsets':
+        return wordOf(call, event);
       default:
         return [];
     }
@@ -98,6 +98,7 @@ export class StepReader {
 
   #ofConsumer(event: Event): Step[] {
     const records = this.#records;
+    if (event.type === 'sendOffsets') return this.#ofSendOffsets(event);
     if (event.type === 'replied') return each([records.withId(event.id)], 'written');
     if (event.type === 'stored') return each([records.at(event)], 'stored');
     if (event.type !== 'forwarded' && event.type !== 'skipped') return [];
@@ -112,6 +113,18 @@ export class StepReader {
     if (event.reason === 'duplicate') return each([input, ...input.copies], 'duplicate');
     const last = failures.at(-1) ?? input;
     return each([...new Set([last, ...failures.filter(({ log }) => log === last.log)])], 'skipped');
+  }
+
+  /** It is the word of the running call that holds the record before the offset, or of the only one. */
+  #ofSendOffsets(event: EventOf<'sendOffsets'>): Step[] {
+    this.#started = this.#started.filter(({ endsAt }) => endsAt >= event.at);
+    return this.#started.flatMap((call) => {
+      const isAlone = call.inputs[0]?.route.concurrency === 1;
+      const speaks = call.worker === event.worker && call.log === event.log;
+      return speaks && (isAlone || call.offsets.includes(event.offset - 1))
+        ? wordOf(call, event)
+        : [];
+    });
   }
 
   #inputsOf({ route, log, partition, offsets, copies }: Call): Input[] {
@@ -129,6 +142,13 @@ export class StepReader {
     const bySource = slot(this.#failed, worker, () => new Map());
     return slot(bySource, source, () => []);
   }
+}
+
+/** A call may commit its own records, whatever becomes of it. */
+function wordOf(call: Call, given: Position): Step[] {
+  const isBelow = ({ source: { log, partition, offset } }: Input) =>
+    log === given.log && partition === given.partition && offset < given.offset;
+  return each(call.inputs.filter(isBelow), 'waived', call);
 }
 
 function stepOfEnd(input: Input, call: Call, end: EventOf<'end'>): Step[] {

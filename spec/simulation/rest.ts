@@ -5,9 +5,9 @@ import { GROUP } from './kafka/positions.js';
 import type { World } from './world.js';
 
 /** Why the system is not at rest, if it is not. */
-export function unrestOf(world: World, caller: Caller): string | undefined {
+export function unrestOf(world: World, callers: Caller[]): string | undefined {
   if (world.busy > 0) return 'a handler is still called';
-  if (caller.emitting > 0 || caller.requesting) return 'a send has no outcome';
+  if (callers.some(({ sending }) => sending)) return 'a send has no outcome';
   const healths = [...world.services].map(({ server }) => server.getHealth());
   const partitions = healths.flatMap(({ groups }) => groups).flatMap((group) => group.partitions);
   const { commits } = world.broker.group(GROUP);

@@ -8,9 +8,10 @@ import { countCoverage } from './coverage.js';
 import { makeEvent } from './events.js';
 import { takeOverGlobals } from './globals.js';
 import { consumedPartitions, createTopics, readLogs } from './kafka/logs.js';
+import { SECOND_REPLY_TOPIC } from './kafka/positions.js';
 import { Random } from './random.js';
 import { unrestOf } from './rest.js';
-import type { Scenario } from './scenario/types.js';
+import type { Scenario, SendPlan } from './scenario/types.js';
 import { World } from './world.js';
 
 /** How often health is read. It shares no factor with the delays that are drawn. */
@@ -59,13 +60,17 @@ async function play(world: World, stage: { name: string; atRest: boolean }, foun
   createTopics(world);
   const services = Array.from({ length: scenario.secondService ? 2 : 1 }, () => new Service(world));
   await Promise.all(services.map((service) => service.start()));
-  const caller = new Caller(world);
+  const callers = [new Caller(world)];
+  const callerOf = ({ route, secondCaller }: SendPlan) =>
+    secondCaller && world.routes[route].kind === 'request'
+      ? (callers[1] ??= new Caller(world, SECOND_REPLY_TOPIC))
+      : callers[0];
   const fault = world.note('cluster', { type: 'fault', kind: 'the events', until: Infinity });
 
   stage.name = 'an event';
   let overAt: number | undefined;
   const steps = Promise.all([
-    ...scenario.sends.map((send) => clock.sleep(send.at).then(() => caller.send(send))),
+    ...scenario.sends.map((send) => clock.sleep(send.at).then(() => callerOf(send).send(send))),
     ...scenario.events.map((event) => clock.sleep(event.at).then(() => makeEvent(world, event))),
   ]).finally(() => (overAt = clock.now));
   steps.catch(() => undefined);
@@ -74,7 +79,7 @@ async function play(world: World, stage: { name: string; atRest: boolean }, foun
     for (const service of world.services) if (service.state === 'running') service.noteHealth();
   };
   do await tick();
-  while (overAt === undefined || (clock.now < overAt + AFTERMATH_MS && unrestOf(world, caller)));
+  while (overAt === undefined || (clock.now < overAt + AFTERMATH_MS && unrestOf(world, callers)));
   await steps;
 
   stage.name = 'the recovery';
@@ -83,15 +88,15 @@ async function play(world: World, stage: { name: string; atRest: boolean }, foun
   Object.assign(fault, { until: 1000 * calmAt });
   // It must be at rest twice in a row, because answers may still be on their way.
   let restful = 0;
-  while ((restful = unrestOf(world, caller) ? 0 : restful + 1) < 2) {
+  while ((restful = unrestOf(world, callers) ? 0 : restful + 1) < 2) {
     if (clock.now - calmAt > RECOVERY_MS) break;
     await tick();
   }
   stage.atRest = restful === 2;
-  if (!stage.atRest) found.push(['no rest', unrestOf(world, caller) ?? 'it came too late']);
+  if (!stage.atRest) found.push(['no rest', unrestOf(world, callers) ?? 'it came too late']);
 
   stage.name = 'the close';
-  await Promise.all([caller.close(), ...[...world.services].map((service) => service.close())]);
+  await Promise.all([...callers, ...world.services].map((one) => one.close()));
   await clock.sleep(1);
   const { leftOver } = clock;
   if (leftOver.length > 0) found.push(['timer left', `timers of ${leftOver.join(', ')} ms`]);
@@ -121,7 +126,7 @@ function historyOf(world: World): History {
   };
 }
 
-/** With no event and no seek, only a transaction or a deadline could make a record run twice. */
+/** With no event and no seek, nothing excuses a record that is handled twice. */
 function isClean({ scenario, events }: World): boolean {
   return scenario.events.length === 0 && !events.some(({ type }) => type === 'seek');
 }

@@ -11,15 +11,16 @@ const endOf = (call: Call) => call.world.broker.log(call).end;
 const anywhere = (call: Call) => Math.floor((call.plan.where ?? 0) * (endOf(call) + 1));
 const succeeds = (work: Promise<unknown>) => work.then(() => true).catch(() => false);
 
-function noteWord(call: Call, partition: number, offset: number): void {
-  const position = { log: call.topic, partition, offset };
-  call.service.link.note({ type: 'commitOffsets', call: call.number, ...position });
-}
-
 async function commitOffsets(call: Call, offset: number): Promise<boolean> {
   if (call.route.transactional) return false;
   const { topic, partition } = call;
-  noteWord(call, partition, offset);
+  call.service.link.note({
+    type: 'commitOffsets',
+    call: call.number,
+    log: topic,
+    partition,
+    offset,
+  });
   const offsets = [{ topic, partition, offset: String(offset) }];
   return succeeds(call.context.getConsumer().commitOffsets(offsets));
 }
@@ -31,7 +32,7 @@ async function sendOffsets(call: Call, partition: number, offset: number, aborts
   const topics = [{ topic: call.topic, partitions: [{ partition, offset: String(offset) }] }];
   const isAdded = await succeeds(transaction.sendOffsets({ consumerGroupId: GROUP, topics }));
   if (aborts || !isAdded || call.aborted) return succeeds(transaction.abort()).then(() => aborts);
-  noteWord(call, partition, offset);
+  call.service.link.note({ type: 'sendOffsets', log: call.topic, partition, offset });
   return succeeds(transaction.commit());
 }
 

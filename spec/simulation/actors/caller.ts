@@ -9,17 +9,17 @@ import type { World } from '../world.js';
 export class Caller {
   readonly client: KafkaBatchClient;
   /** Its emits that have no outcome yet. */
-  emitting = 0;
+  #emitting = 0;
   readonly #world: World;
   readonly #link: Link;
   /** For each request with no outcome yet, the function that gives it up. */
   readonly #requests = new Map<number, () => void>();
 
-  constructor(world: World) {
+  constructor(world: World, replyTopic?: string) {
     this.#world = world;
     this.#link = new Link(world, world.nextName('client'), false);
     // No request times out, so one that is unanswered at rest has lost its reply.
-    const reply = { timeoutMs: 3_600_000 };
+    const reply = { timeoutMs: 3_600_000, topic: replyTopic };
     this.client = new KafkaBatchClient({ driver: driverOf(this.#link), reply });
   }
 
@@ -40,7 +40,7 @@ export class Caller {
       return;
     }
     this.#link.note({ type: 'send', route: topic, first, keys, bytes: 0 });
-    this.emitting++;
+    this.#emitting++;
     const sent = route.inTransactions
       ? this.client.transaction((tx) => tx.emitBatch(topic, records))
       : lastValueFrom(this.client.emitBatch(topic, records));
@@ -49,12 +49,12 @@ export class Caller {
         () => this.#link.note({ type: 'acked', first }),
         ({ code }) => this.#link.note({ type: 'failed', first, code }),
       )
-      .finally(() => this.emitting--);
+      .finally(() => this.#emitting--);
   }
 
-  /** Requests that are neither answered nor stored yet. */
-  get requesting(): boolean {
-    return this.client.getHealth().queuedBytes > 0;
+  /** Some of its records are not stored yet. */
+  get sending(): boolean {
+    return this.#emitting > 0 || this.client.getHealth().queuedBytes > 0;
   }
 
   async close(): Promise<void> {

@@ -28,16 +28,18 @@ export function readLogs(world: World): Pick<History, 'logs' | 'ends'> {
   const { broker, routes } = world;
   const logs: Record<string, Stored[]> = {};
   // This leaves out the journals of redrives.
-  const isWanted = (topic: string) => /^topic\d+($|\.(dlq|out|reply|.*retry\.\d)$)/.test(topic);
+  const isWanted = (topic: string) =>
+    /^(topic\d+|second)($|\.(dlq|out|reply|.*retry\.\d)$)/.test(topic);
   for (const topic of broker.topics.filter(isWanted)) logs[logOf(topic)] = [];
   for (const { topic, partition, record } of broker.read(isWanted)) {
     const key = record.key?.toString() ?? null;
     const stored = { partition, offset: record.offset, key } as Stored;
-    logs[logOf(topic)].push(stored);
     if (topic.endsWith('.reply')) {
-      stored.id = world.requests.get(headerOf(record, 'kafka_correlationId')!)!.id;
+      const { log, id } = world.requests.get(headerOf(record, 'kafka_correlationId')!)!;
+      logs[`${log}.reply`].push({ ...stored, id });
       continue;
     }
+    logs[logOf(topic)].push(stored);
     Object.assign(stored, JSON.parse(String(record.value)));
     const sourceAt = headerOf(record, SOURCE_AT);
     if (topic in routes) {

@@ -10,6 +10,7 @@ export const READ_AT = 'read-at';
 export const SOURCE_AT = 'source-at';
 
 export const GROUP = 'group';
+export const SECOND_REPLY_TOPIC = 'second.reply';
 
 export const retryTopicOf = (route: string, stage: number) => `${route}.${GROUP}.retry.${stage}`;
 

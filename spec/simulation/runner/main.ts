@@ -5,7 +5,7 @@ import { Pool, seedsFrom } from './pool.js';
 import type { Summary } from './worker.js';
 
 const PROGRESS_EVERY = 10_000;
-const SEEDS_NAMED = 8;
+const SEEDS_NAMED = 20;
 
 const { values } = parseArgs({
   options: {

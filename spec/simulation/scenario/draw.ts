@@ -2,6 +2,7 @@ import { KafkaBatchServer } from 'nestjs-kafka-transport';
 import { ACTIONS } from '../actors/actions.js';
 import { addHandler } from '../actors/declare.js';
 import { EVENTS } from '../events.js';
+import { SECOND_REPLY_TOPIC } from '../kafka/positions.js';
 import { Random } from '../random.js';
 import { HANDLER_OPTIONS, handlerOptionsOf, serverOptionsOf } from './options.js';
 import type { CallPlan, EventPlan, RecordPlan, RoutePlan, Scenario, ServerPlan } from './types.js';
@@ -38,6 +39,7 @@ export function drawScenario(seed: number): Scenario {
     at: random.below(mix.spanMs),
     route: random.pick(routes).name,
     records: random.list(1 + random.below(4), () => drawRecord(random, mix, server)),
+    secondCaller: random.maybe(0.4, () => true),
   }));
   const events = random.list(random.below(6), () => drawEvent(random, mix, routes));
   const byTime = (a: { at: number }, b: { at: number }) => a.at - b.at;
@@ -133,6 +135,7 @@ function drawCall(random: Random, mix: Mix, server: ServerPlan): CallPlan {
 function drawEvent(random: Random, mix: Mix, routes: RoutePlan[]): EventPlan {
   const kinds = Object.entries(EVENTS).flatMap(([kind, { weight }]) => Array(weight).fill(kind));
   const route = random.pick(routes);
+  const replies = ['.reply', `${route.name}.reply`, `${route.name}.reply`, SECOND_REPLY_TOPIC];
   const copies = route.options.retryTopics ? ['.retry.1', '.retry.1', '.dlq'] : ['.dlq', '.out'];
   return {
     at: random.below(mix.spanMs + random.pick([20, 300, 1500])),
@@ -142,6 +145,6 @@ function drawEvent(random: Random, mix: Mix, routes: RoutePlan[]): EventPlan {
     route: route.name,
     partition: random.maybe(0.5, () => random.below(route.partitions)),
     where: random.below(10) / 10,
-    suffix: random.maybe(0.75, () => random.pick(route.kind === 'request' ? ['.reply'] : copies)),
+    suffix: random.maybe(0.75, () => random.pick(route.kind === 'request' ? replies : copies)),
   };
 }

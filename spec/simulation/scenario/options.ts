@@ -41,7 +41,7 @@ export const HANDLER_OPTIONS: Record<string, HandlerOption> = {
   },
   retryTopics: {
     share: 0.35,
-    draw: (random) => random.pick([[0], [100], [30, 600]]),
+    draw: (random) => random.pick([[0], [100], [30, 600], [2000]]),
     declare: (topics) => ({ retry: { topics } }),
     describe: (retryTopics) => ({ retryTopics }),
   },

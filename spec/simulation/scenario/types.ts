@@ -42,6 +42,8 @@ export interface SendPlan {
   at: number;
   route: string;
   records: RecordPlan[];
+  /** A request comes from a second client, which has a reply topic of its own. */
+  secondCaller?: boolean;
 }
 
 export interface EventPlan {
