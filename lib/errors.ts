@@ -21,6 +21,7 @@ export type ErrorCode =
   | 'TRANSACTION_IN_DOUBT'
   | 'HANDLER_TIMEOUT'
   | 'NON_RETRIABLE'
+  | 'RETRY_LATER'
   | 'DECODE_FAILED'
   | 'VALIDATION_FAILED'
   | 'NOT_IDLE'
@@ -29,6 +30,7 @@ export type ErrorCode =
 // Brands keep `instanceof` true when an app loads both the ESM and the CommonJS build.
 const TRANSPORT_ERROR = Symbol.for('nestjs-kafka-transport.error');
 const NON_RETRIABLE = Symbol.for('nestjs-kafka-transport.non-retriable');
+const RETRY_LATER = Symbol.for('nestjs-kafka-transport.retry-later');
 
 function isInstance(type: object, base: object, brand: symbol, value: unknown): boolean {
   if (type !== base) return Function.prototype[Symbol.hasInstance].call(type, value);
@@ -62,6 +64,28 @@ export class NonRetriableError extends KafkaTransportError {
   }
 }
 Object.defineProperty(NonRetriableError.prototype, NON_RETRIABLE, { value: true });
+
+/** Throw it from a handler to get the record again after `afterMs`, at no cost in attempts. */
+export class RetryLaterError extends KafkaTransportError {
+  readonly afterMs: number;
+
+  constructor(message: string, options: { afterMs: number; cause?: unknown }) {
+    super('RETRY_LATER', message, options);
+    const afterMs: unknown = (options as { afterMs?: unknown } | undefined)?.afterMs;
+    if (typeof afterMs !== 'number' || !Number.isFinite(afterMs)) {
+      const given = typeof afterMs === 'number' ? String(afterMs) : typeof afterMs;
+      const problem = `The afterMs of a RetryLaterError must be a finite number, not ${given}`;
+      throw new KafkaTransportError('INVALID_OPTIONS', problem);
+    }
+    // A time that is computed from a date may lie in the past.
+    this.afterMs = Math.max(afterMs, 0);
+  }
+
+  static override [Symbol.hasInstance](value: unknown): boolean {
+    return isInstance(this, RetryLaterError, RETRY_LATER, value);
+  }
+}
+Object.defineProperty(RetryLaterError.prototype, RETRY_LATER, { value: true });
 
 /** A record's bytes could not be turned into a payload. */
 export class DecodeError extends NonRetriableError {

@@ -4,12 +4,13 @@ export {
   DecodeError,
   KafkaTransportError,
   NonRetriableError,
+  RetryLaterError,
   ValidationError,
   type ErrorCode,
   type ValidationIssue,
 } from './errors.js';
 export { MemoryDedupeStore } from './failure/memory-dedupe-store.js';
-export { isOutageError } from './failure/outage-error.js';
+export { isOutageError } from './outage/outage-error.js';
 export type { KafkaServerEventMap, KafkaServerEvents } from './observe/events.js';
 export type { GroupHealth, KafkaServerHealth, PartitionHealth } from './observe/health.js';
 export type { Instrument } from './observe/instrument.js';

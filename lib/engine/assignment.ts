@@ -62,14 +62,20 @@ export class Assignment implements Contender, JobHost {
     this.#ledger = ledger;
     scheduler.join();
     const gate = (this.#gate = new CallGate(rules.limits, this.lookForWork));
-    const intake = (this.intake = new Intake(source, ledger, budget, this.lookForWork));
+    const intake: Intake = (this.intake = new Intake(source, ledger, budget, () => {
+      gate.onFetched(intake.endOffset);
+      this.lookForWork();
+    }));
     const batcher = (this.#batcher = new Batcher(rules, intake, gate, fillClock, this.lookForWork));
     const lifecycle = (this.#lifecycle = new Lifecycle({
       ledger,
       intake,
       batcher,
       idleJobBytes: rules.idleJobBytes,
-      releaseSlot: () => scheduler.release(this),
+      onStop: (job, hadSlot, ended) => {
+        if (hadSlot) scheduler.release(this);
+        gate.onStop(job, ended);
+      },
       onWritten: this.lookForWork,
     }));
     this.stalls = new StallWatch({ lifecycle, ledger, intake, gate }, clock);
@@ -80,8 +86,6 @@ export class Assignment implements Contender, JobHost {
   }
 
   set paused(paused: boolean) {
-    if (paused && !this.#gate.paused) this.stalls.onPause();
-    if (!paused && this.#gate.paused) this.stalls.onResume();
     this.#gate.paused = paused;
     this.lookForWork();
   }
@@ -97,7 +101,9 @@ export class Assignment implements Contender, JobHost {
 
   /** Jobs that are between calls, and a next record that is held back on purpose. */
   get waiting(): number {
-    return this.#lifecycle.jobs.size - this.slots + Number(this.#gate.delaying);
+    return (
+      this.#lifecycle.jobs.size - this.slots + Number(this.#gate.delaying && this.#woken.size === 0)
+    );
   }
 
   /** To be called after anything that may have let a call start, or a stop end. */
@@ -134,17 +140,12 @@ export class Assignment implements Contender, JobHost {
   }
 
   prepare(): boolean {
-    const { concurrency, maxGaps } = this.#rules;
-    if (this.aborted || this.slots >= concurrency || !this.#gate.isOpen(this.slots)) return false;
-    if (this.#woken.size > 0) return true;
-    if (this.#lifecycle.busyJobs >= concurrency) return false;
-    if (this.#serial && this.#lifecycle.jobs.size > 0) return false;
-    if (this.stopping && (this.#serial || this.#ledger.gaps <= maxGaps)) return false;
-    return this.#batcher.prepare();
+    if (this.aborted || this.#gate.paused || this.slots >= this.#rules.concurrency) return false;
+    return (this.#woken.size > 0 || this.#prepareNewJob()) && this.#gate.isOpen(this.slots);
   }
 
   start(now: number): void {
-    if (this.#woken.size > 0) this.#resume(this.#woken.values().next().value!);
+    if (this.#woken.size > 0) this.#resume(this.#woken.values().next().value!, now);
     else this.#begin(new Job(this, this.#batcher.take(), now));
   }
 
@@ -181,14 +182,20 @@ export class Assignment implements Contender, JobHost {
   suspend(job: Job, state: State, until: Wait | undefined, thenCall: boolean): void {
     const wake = (): void => {
       if (!job.resume) return;
-      if (thenCall) this.#woken.add(job);
+      if (thenCall) this.#markDue(job);
       else endWait(job, true);
       this.lookForWork();
     };
     this.#lifecycle.moveJob(job, state);
     if (until) job.cancelWait = until(wake);
-    else this.#woken.add(job);
+    else this.#markDue(job);
     this.lookForWork();
+  }
+
+  mayCallAgain(job: Job): boolean {
+    const gate = this.#gate;
+    if (this.stopping || gate.paused || !job.state.holdsSlot) return false;
+    return gate.isOpen(this.slots - 1) && !gate.admit(job, false);
   }
 
   forward(job: Job): void {
@@ -206,6 +213,14 @@ export class Assignment implements Contender, JobHost {
     return this.#rules.concurrency === 1;
   }
 
+  #prepareNewJob(): boolean {
+    const { concurrency, maxGaps } = this.#rules;
+    if (this.#lifecycle.busyJobs >= concurrency) return false;
+    if (this.#serial && this.#lifecycle.jobs.size > 0) return false;
+    if (this.stopping && (this.#serial || this.#ledger.gaps <= maxGaps)) return false;
+    return this.#batcher.prepare();
+  }
+
   #begin(job: Job): void {
     this.#lifecycle.moveJob(job, RUNNING);
     this.highestStarted = Math.max(this.highestStarted, job.entries.at(-1)!.record.offset);
@@ -220,13 +235,19 @@ export class Assignment implements Contender, JobHost {
     });
   }
 
-  #resume(job: Job): void {
+  #resume(job: Job, now: number): void {
     const wasBlocked = job.state === BLOCKED;
     this.#woken.delete(job);
+    this.stalls.onResume(job, now);
     this.#lifecycle.moveJob(job, RUNNING);
     const until = this.#gate.admit(job, wasBlocked);
     if (until) this.suspend(job, wasBlocked ? BLOCKED : WAITING, until, true);
     else endWait(job, true);
+  }
+
+  #markDue(job: Job): void {
+    job.dueSince ??= this.#clock.now();
+    this.#woken.add(job);
   }
 
   #halt(): void {

@@ -2,19 +2,26 @@ import type { Entry } from './entry.js';
 import type { Job, Wait } from './job.js';
 
 /**
- * One reason why a partition may not start a call now. A limit that opens again says so through
- * the function that `attach` gave it.
+ * One reason why a partition may not start a call now. It stops all calls (`isOpen`), first calls
+ * from some record on (`isDue`), or chosen jobs (`hold`). A limit of the first two kinds that opens
+ * again says so through the function that `attach` gave it.
  */
 export interface CallLimit {
   attach?(onOpen: () => void): void;
   /** The assignment has ended. */
   detach?(): void;
-  /** False while no call may start. `running` is how many of the partition's calls run now. */
+  /** Asked when the partition has a call to make. `running` is how many of its calls run now. */
   isOpen?(running: number): boolean;
   /** False while the partition's next record, and so every later one, may not have a first call. */
   isDue?(entry: Entry): boolean;
   /** What `job` must wait for before it asks again, if its call may not start now. */
   hold?(job: Job, isFirstCall: boolean): Wait | undefined;
+  /** Every limit has let the job's call start. */
+  onStart?(job: Job): void;
+  /** The job has given up its slot. With `ended`, it makes no more calls. */
+  onStop?(job: Job, ended: boolean): void;
+  /** A fetch has shown that the partition has records up to `endOffset`. */
+  onFetched?(endOffset: number): void;
   /** The partition waits as its options ask, which is no sign of trouble. */
   readonly delaying?: boolean;
 }
@@ -34,7 +41,6 @@ export class CallGate {
   }
 
   isOpen(running: number): boolean {
-    if (this.paused) return false;
     for (const limit of this.#limits) if (limit.isOpen?.(running) === false) return false;
     return true;
   }
@@ -50,7 +56,16 @@ export class CallGate {
       const wait = limit.hold?.(job, isFirstCall);
       if (wait) return wait;
     }
+    for (const limit of this.#limits) limit.onStart?.(job);
     return undefined;
+  }
+
+  onStop(job: Job, ended: boolean): void {
+    for (const limit of this.#limits) limit.onStop?.(job, ended);
+  }
+
+  onFetched(endOffset: number): void {
+    for (const limit of this.#limits) limit.onFetched?.(endOffset);
   }
 
   close(): void {

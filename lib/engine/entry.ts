@@ -39,3 +39,8 @@ export class Lane extends Queue<TrackedEntry> {
 export function costOf({ size }: InboundRecord): number {
   return size + RECORD_OVERHEAD;
 }
+
+/** It is not complete: a call, or its dead letter, is still owed to it. */
+export function isOwed({ state }: Entry): boolean {
+  return state.holdsLane;
+}

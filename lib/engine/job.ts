@@ -31,6 +31,7 @@ export interface JobHost {
   followsUnfinished(entry: Entry): () => boolean;
   takeBehind(job: Job, entry: Entry): Entry | undefined;
   suspend(job: Job, state: State, until: Wait | undefined, thenCall: boolean): void;
+  mayCallAgain(job: Job): boolean;
   forward(job: Job): void;
   end(job: Job): void;
 }
@@ -45,6 +46,8 @@ export class Job {
   state: State = QUEUED;
   /** When it started, not counting the time for which it was held on purpose. */
   startedAt: number;
+  /** Since when it has been due for a call, and held by a pause, a rate limit or the lack of a slot. */
+  dueSince: number | undefined = undefined;
   /** The running handler call, for its maker to find again. The engine drops it when that ends. */
   call: object | undefined = undefined;
   /** Ends the present wait: with true to go on, with false to give up. */
@@ -125,6 +128,11 @@ export class Job {
   /** Waits without a slot, then for leave to call. Resolves false if the assignment stops first. */
   wait(until?: Wait, state: State = WAITING): Promise<boolean> {
     return this.#suspend(state, until, true);
+  }
+
+  /** Asks leave for a further call in the slot that it has. If that is refused, it must `wait`. */
+  mayCallAgain(): boolean {
+    return this.#host.mayCallAgain(this);
   }
 
   /** As `wait`, for a job that makes no call afterwards, and so needs no slot. */

@@ -21,7 +21,8 @@ export interface LifecycleParts {
   readonly batcher: Batcher;
   /** What a job between two calls costs in memory, beyond its records. */
   readonly idleJobBytes: number;
-  releaseSlot(): void;
+  /** A job has given up its slot, has ended, or both. */
+  onStop(job: Job, hadSlot: boolean, ended: boolean): void;
   onWritten(): void;
 }
 
@@ -47,11 +48,11 @@ export class Lifecycle {
     for (const entry of job.entries) if (entry.state.holdsLane) this.#move(entry, to);
     if (from === QUEUED) this.jobs.add(job);
     else if (to === QUEUED) this.jobs.delete(job);
-    if (from.holdsSlot) this.#parts.releaseSlot();
     this.busyJobs += Number(to.holdsBackNewJobs) - Number(from.holdsBackNewJobs);
     const idleJobs = Number(isIdle(to)) - Number(isIdle(from));
     if (idleJobs !== 0) this.#parts.intake.charge(idleJobs * this.#parts.idleJobBytes);
     this.#repackIfWorthIt();
+    if (from.holdsSlot || to === QUEUED) this.#parts.onStop(job, from.holdsSlot, to === QUEUED);
   }
 
   /** Adds a queued record to a job that has started. */

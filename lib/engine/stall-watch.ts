@@ -1,9 +1,10 @@
 import type { Clock } from '../clock.js';
 import type { CallGate } from './call-gate.js';
 import type { Intake } from './intake.js';
+import type { Job } from './job.js';
 import type { Ledger } from './ledger.js';
 import type { Lifecycle } from './lifecycle.js';
-import { BLOCKED, WAITING, type State } from './states.js';
+import { BLOCKED, DELAYED, WAITING, type State } from './states.js';
 
 /** The work that a partition has owed for longest. */
 export interface Stall {
@@ -26,7 +27,6 @@ export class StallWatch {
   readonly #clock: Clock;
   /** Since when the record at the commit point has waited for a slot or an acknowledgement. */
   #outsideJobs: { offset: number; since: number } | undefined;
-  #pausedAt = 0;
 
   constructor(watched: Watched, clock: Clock) {
     this.#watched = watched;
@@ -42,9 +42,9 @@ export class StallWatch {
         longest = { offset, ms: now - since, unacknowledged };
     };
     for (let job = lifecycle.jobs.first; job; job = job.after) {
-      if (gate.paused && awaitsCall(job.state)) continue;
+      if (job.state === DELAYED || (gate.paused && awaitsCall(job.state))) continue;
       const entry = job.entries.find(({ state }) => state.holdsLane);
-      if (entry) consider(entry.record.offset, job.startedAt);
+      if (entry) consider(entry.record.offset, job.startedAt + now - (job.dueSince ?? now));
     }
     for (let write = lifecycle.writes.first; write; write = write.after) {
       consider(write.entry.record.offset, write.startedAt);
@@ -64,16 +64,10 @@ export class StallWatch {
     }
   }
 
-  onPause(): void {
-    this.#pausedAt = this.#clock.now();
-  }
-
-  /** A job that the pause kept from its next call has not aged meanwhile. */
-  onResume(): void {
-    const now = this.#clock.now();
-    for (let job = this.#watched.lifecycle.jobs.first; job; job = job.after) {
-      if (awaitsCall(job.state)) job.startedAt += now - this.#pausedAt;
-    }
+  /** The time for which a job was due and held back does not count, nor any before a delay. */
+  onResume(job: Job, now: number): void {
+    job.startedAt = job.state === DELAYED ? now : job.startedAt + now - (job.dueSince ?? now);
+    job.dueSince = undefined;
   }
 
   get #waitsOutsideJobs(): boolean {

@@ -30,6 +30,8 @@ export const RUNNING = state('running', {
 });
 /** Its job waits for its next call, and other keys run meanwhile. */
 export const WAITING = state('waiting', { holdsLane: true });
+/** As `WAITING`, because the handler has asked for it. That is no sign of trouble. */
+export const DELAYED = state('delayed', { holdsLane: true });
 /** Its job waits for something that a new job would wait for too, so none starts in its stead. */
 export const BLOCKED = state('blocked', { holdsLane: true, holdsBackNewJobs: true });
 /** Its job waits for a copy to be stored, which the later records of the lane must not overtake. */

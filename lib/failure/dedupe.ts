@@ -29,6 +29,8 @@ interface HandledKey {
   readonly mustWait: () => boolean;
 }
 
+export class DedupeStoreError extends Error {}
+
 export interface DedupeScope {
   /** Sets one group and topic apart from others in a shared store. */
   prefix: string;
@@ -153,7 +155,7 @@ export class Dedupe {
         }),
       );
     } catch (cause) {
-      const error = new Error(`The dedupe store failed: ${messageOf(cause)}`, { cause });
+      const error = new DedupeStoreError(`The dedupe store failed: ${messageOf(cause)}`, { cause });
       for (const entry of entries)
         if (!outcome.has(entry)) outcome.set(entry, { kind: 'thrown', error });
       return [];

@@ -47,6 +47,8 @@ export interface ForwarderConfig {
   /** Aborted when the assignment starts to end. */
   stopping: AbortSignal;
   writes: UnsentWrites;
+  /** A record is about to be dead-lettered or skipped. */
+  onGivenUp(error: unknown): void;
   /** Resolves once the broker has acknowledged the copy of `entry`. */
   write(copy: Copy, entry: Entry): Promise<unknown>;
 }
@@ -84,6 +86,7 @@ export class Forwarder {
     const attempts = source.attemptsOf(entry);
     const failure = { origin, groupId: settings.groupId, attempts, error };
     const retry = this.#retry && policy.isRetriable(error) ? this.#retry : undefined;
+    if (!retry) this.#config.onGivenUp(error);
     if (!retry && settings.onExhausted === 'skip') {
       this.#skip(failure);
       return DISMISSED;

@@ -11,9 +11,12 @@ export interface Unfinished {
   readonly error?: unknown;
   /** Set for a request: sends the error to the caller, in place of forwarding the record. */
   readonly answer?: (() => Written) | undefined;
-  /** The caller has had part of the answer, so another attempt would repeat it. */
+  /** The caller must get this error: it has had part of the answer, or is told to come back. */
   readonly final?: boolean;
 }
+
+/** A record with why its last call did not finish it. */
+export type Failed = readonly [Entry, Unfinished];
 
 export type Result = Completion | Unfinished;
 

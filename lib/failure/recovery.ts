@@ -1,47 +1,23 @@
-import type { Clock } from '../clock.js';
-import type { Entry } from '../engine/entry.js';
-import { DISMISSED, HANDLED, type Job, type Wait } from '../engine/job.js';
-import type { CircuitBreaker } from './circuit-breaker.js';
-import type { Forwarder } from './forwarder.js';
-import { isFailure, isUnfinished, resultOf } from './outcome.js';
-import type { Attempt, Outcome, Unfinished } from './outcome.js';
-import { PoisonCheck, type PoisonCheckHost } from './poison-check.js';
-import type { RetryPolicy } from './retry-policy.js';
+import { isOwed, type Entry } from '../engine/entry.js';
+import { HANDLED, type Job, type Wait } from '../engine/job.js';
+import { RetryLaterError } from '../errors.js';
+import { JobCalls, type FailurePath } from './job-calls.js';
+import { isFailure, isUnfinished, resultOf, type Failed, type Outcome } from './outcome.js';
+import { halves, sampleOf, splitAtNamed, type Part } from './parts.js';
 
 /** The pause before records come again after a call that finished none and failed none. */
 const IDLE_REPEAT_MS = 100;
 
-/** How one partition's records are called, retried and given up. */
-export interface FailurePath {
-  readonly attempt: Attempt;
-  readonly policy: RetryPolicy;
-  readonly forwarder: Forwarder;
-  readonly breaker: CircuitBreaker | undefined;
-  readonly clock: Clock;
-  /** The number of the retry topic that the partition belongs to, or 0. */
-  readonly stage: number;
-  /** The most records that one call takes. */
-  readonly maxSize: number;
-  /** Records may only be completed in offset order, as transactions need. */
-  readonly inOrder: boolean;
-  onRetry(entries: readonly Entry[], error: unknown, delayMs: number): void;
-}
-
-/** Records that are called together next, or whose outcome is known and waits for its turn. */
-interface Part {
-  entries: readonly Entry[];
-  delayMs?: number;
-  outcome?: Outcome;
-}
-
 /** Runs a job to its end. */
 export async function work(path: FailurePath, job: Job): Promise<void> {
+  const number = path.slowdown?.onCall() ?? 0;
   const outcome = await path.attempt(job, job.entries);
   if (outcome && [...outcome.values()].some(isUnfinished)) {
     // Not awaited, because this function would keep the errors alive through every backoff.
-    new Recovery(path, job).start(outcome);
+    new Recovery(path, job).start(number, outcome);
     return;
   }
+  if (!job.aborted) path.slowdown?.onOutcome(job, number, job.entries, outcome);
   for (const entry of job.entries) {
     const result = outcome?.get(entry) ?? HANDLED;
     if (!isUnfinished(result)) job.complete(entry, result);
@@ -49,49 +25,30 @@ export async function work(path: FailurePath, job: Job): Promise<void> {
   job.end();
 }
 
-/** The rest of a job whose first call left records unfinished. */
-class Recovery implements PoisonCheckHost {
-  readonly job: Job;
+/** The rest of a job whose first call left records unfinished: it retries, splits and gives up. */
+class Recovery {
+  readonly #job: Job;
   readonly #path: FailurePath;
+  readonly #calls: JobCalls;
   /** A stack: the last part is next. */
   readonly #parts: Part[] = [];
+  #samples = 0;
 
   constructor(path: FailurePath, job: Job) {
     this.#path = path;
-    this.job = job;
+    this.#job = job;
+    this.#calls = new JobCalls(path, job);
   }
 
-  start(outcome: Outcome): void {
-    void this.#run(this.#apply([...this.job.entries], this.#counted(outcome)));
-  }
-
-  sleep(ms: number): Promise<boolean> {
-    return this.job.sleep(this.#timer(ms));
-  }
-
-  backoff(entry: Entry): number {
-    return this.#path.policy.delayAfter(entry.attempts);
-  }
-
-  isExhausted(entry: Entry, failure: Unfinished): boolean {
-    return !this.#path.policy.retriesInPlace(failure, entry.attempts, this.#path.stage);
-  }
-
-  async tryAlone(entry: Entry): Promise<Unfinished | undefined> {
-    const result = resultOf(this.#counted(await this.#path.attempt(this.job, [entry])), entry);
-    if (!isUnfinished(result)) {
-      this.job.complete(entry, result);
-      return undefined;
-    }
-    if (isFailure(result) && this.isExhausted(entry, result) && !this.#inDoubt(result)) {
-      await this.#forward([[entry, result]]);
-    }
-    return result;
+  start(firstCall: number, outcome: Outcome): void {
+    const entries = [...this.#job.entries];
+    this.#calls.record(firstCall, entries, outcome);
+    void this.#run(this.#apply(entries, outcome));
   }
 
   /** No outcome passes through this function, so a job in backoff keeps no error alive. */
   async #run(first: Promise<void>): Promise<void> {
-    const { job } = this;
+    const job = this.#job;
     await first;
     while (!job.aborted) {
       const part = this.#parts.pop() ?? this.#leftOver();
@@ -99,123 +56,113 @@ class Recovery implements PoisonCheckHost {
       const entries = part.entries.filter(isOwed);
       if (entries.length === 0) continue;
       if (part.outcome && !job.stopping) await this.#apply(entries, part.outcome);
-      else if (await job.wait(part.delayMs ? this.#timer(part.delayMs) : undefined)) {
-        await this.#call(entries);
+      else if (await this.#calls.awaitTurn(entries, this.#backoffOf(part))) {
+        await this.#call(entries, part);
       } else break;
     }
     job.end();
   }
 
-  async #call(entries: readonly Entry[]): Promise<void> {
-    await this.#apply(entries, this.#counted(await this.#path.attempt(this.job, entries)));
+  async #call(entries: readonly Entry[], { kind }: Part): Promise<void> {
+    const outcome = await this.#calls.call(entries);
+    // A sample that fails is still in the part that it was taken from.
+    if (kind === 'sample' && entries.some((entry) => isUnfinished(outcome?.get(entry)))) return;
+    await this.#apply(entries, outcome);
   }
 
-  #timer(ms: number): Wait {
-    return (wake) => this.#path.clock.after(ms, wake);
+  #backoffOf({ kind, entries, backoff }: Part): Wait | undefined {
+    const { slowdown, policy } = this.#path;
+    // While every call fails, a batch is split no faster than it would be retried.
+    const isSlow = kind !== undefined && slowdown && entries.some(slowdown.isInDoubt);
+    return isSlow ? this.#calls.timer(policy.firstDelayMs) : backoff;
   }
 
-  #counted(outcome: Outcome): Outcome {
-    for (const [entry, result] of outcome ?? [])
-      if (isFailure(result)) this.job.countAttempt(entry);
-    return outcome;
-  }
-
-  /** Records that a poison check took from behind the job, and that are in no part. */
+  /** Records that were taken from behind the job, and that are in no part. */
   #leftOver(): Part | undefined {
-    const entries = this.job.entries.filter(isOwed);
+    const entries = this.#job.entries.filter(isOwed);
     return entries.length > 0 ? { entries: entries.slice(0, this.#path.maxSize) } : undefined;
-  }
-
-  /** Whether an outage could be why a record is about to be given up for good. */
-  #inDoubt({ answer, error }: Unfinished): boolean {
-    return !answer && this.#path.forwarder.isLastStop && this.#path.policy.isRetriable(error);
   }
 
   /** Completes what a call has decided, and stacks up the rest. */
   async #apply(entries: readonly Entry[], outcome: Outcome): Promise<void> {
-    if (this.job.aborted || this.#splitAtFailures(entries, outcome)) return;
-    const again = new Map<Entry, Unfinished>();
-    const thrown = new Map<Entry, Unfinished>();
-    const exhausted = new Map<Entry, Unfinished>();
+    if (this.#job.aborted) return;
+    const inTurn = this.#path.inOrder ? splitAtNamed(entries, outcome) : undefined;
+    if (inTurn) {
+      for (const part of inTurn.reverse()) this.#parts.push(part);
+      return;
+    }
+    const again: Failed[] = [];
+    const thrown: Failed[] = [];
+    const exhausted: Failed[] = [];
     for (const entry of entries) {
       const result = resultOf(outcome, entry);
-      if (!isUnfinished(result)) this.job.complete(entry, result);
-      else if (result.kind === 'thrown') thrown.set(entry, result);
-      else if (isFailure(result) && this.isExhausted(entry, result)) exhausted.set(entry, result);
-      else again.set(entry, result);
+      if (!isUnfinished(result)) this.#job.complete(entry, result);
+      else if (result.kind === 'thrown') thrown.push([entry, result]);
+      else if (isFailure(result) && this.#mayGiveUp([entry, result]))
+        exhausted.push([entry, result]);
+      else again.push([entry, result]);
     }
 
-    const worst = mostAttempted([...thrown]);
-    const givesUp = worst !== undefined && this.isExhausted(...worst);
-    const retried = givesUp ? [...again] : [...again, ...thrown].sort(byOffset);
+    const worst = mostAttempted(thrown);
+    const splits = worst && thrown.length > 1 && this.#calls.isExhausted(worst);
+    const isAlone = worst && thrown.length === 1 && this.#mayGiveUp(worst);
+    const retried = splits || isAlone ? again : [...again, ...thrown].sort(byOffset);
     if (retried.length > 0) this.#retry(retried, retried.length === entries.length);
-    if (givesUp && thrown.size === 1) exhausted.set(...worst);
-    else if (givesUp) {
-      const first = [...thrown.keys()];
-      const second = first.splice(Math.ceil(first.length / 2));
-      this.#parts.push({ entries: second }, { entries: first });
-    }
-    if (exhausted.size > 0) await this.#giveUp(exhausted);
+    if (splits) this.#split(entriesOf(thrown), this.#calls.isInDoubt(worst));
+    if (isAlone) exhausted.push(worst);
+    if (exhausted.length > 0) await this.#giveUp(exhausted);
   }
 
-  /** Under `inOrder`, each named record gets a part of its own, between runs of the others. */
-  #splitAtFailures(entries: readonly Entry[], outcome: Outcome): boolean {
-    if (!this.#path.inOrder || entries.length === 1) return false;
-    const isNamed = (entry: Entry): boolean => outcome?.get(entry)?.kind === 'named';
-    if (!entries.some(isNamed)) return false;
-    let end = entries.length;
-    for (let index = end - 1; index >= 0; index--) {
-      const named = entries.slice(index, index + 1).filter(isNamed);
-      if (named.length === 0) continue;
-      this.#parts.push({ entries: entries.slice(index + 1, end) }, { entries: named, outcome });
-      end = index;
-    }
-    this.#parts.push({ entries: entries.slice(0, end) });
-    return true;
+  #mayGiveUp(failed: Failed): boolean {
+    return this.#calls.isExhausted(failed, this.#attemptsOf(failed));
+  }
+
+  /** The attempts that count now: while every call fails, only those spent as the leading record. */
+  #attemptsOf(failed: Failed): number {
+    const [entry] = failed;
+    const own = this.#calls.isInDoubt(failed)
+      ? this.#path.slowdown?.ownFailuresOf(entry)
+      : undefined;
+    return own ?? entry.attempts;
+  }
+
+  #split(entries: readonly Entry[], inDoubt: boolean): void {
+    const kind = inDoubt ? 'half' : undefined;
+    for (const half of halves(entries).reverse()) this.#parts.push({ entries: half, kind });
+    if (!inDoubt || this.#path.serial) return;
+    // A run of bad records looks like an outage too, until one record beyond it succeeds.
+    const sample = sampleOf(this.#job.entries.filter(isOwed), this.#samples++);
+    if (sample) this.#parts.push({ entries: [sample], kind: 'sample' });
   }
 
   #retry(retried: readonly Failed[], noProgress: boolean): void {
+    const { policy, outageBreaker } = this.#path;
     const failed = retried.filter(([, result]) => isFailure(result));
-    const worst = mostAttempted(failed);
-    const delayMs = worst ? this.backoff(worst[0]) : noProgress ? IDLE_REPEAT_MS : 0;
-    if (worst && !this.job.stopping) this.#path.onRetry(entriesOf(failed), worst[1].error, delayMs);
-    this.#parts.push({ entries: entriesOf(retried), delayMs });
+    const worst = mostAttempted(failed.filter(([, failure]) => !policy.isFree(failure)));
+    const outage = failed.find(([, { error }]) => policy.isOutage(error));
+    const { error } = (worst ?? outage ?? failed[0])?.[1] ?? {};
+    let delayMs = noProgress && failed.length === 0 ? IDLE_REPEAT_MS : 0;
+    if (worst) delayMs = policy.delayAfter(this.#attemptsOf(worst));
+    let backoff = this.#calls.timer(delayMs);
+    if (!worst && outage && outageBreaker) {
+      delayMs = outageBreaker.backoffMs(this.#job);
+      backoff = outageBreaker.backoff(this.#job, delayMs);
+    }
+    this.#parts.push({ entries: entriesOf(retried), backoff });
+    if (failed.length === 0 || this.#job.stopping) return;
+    const shownMs = error instanceof RetryLaterError ? error.afterMs : delayMs;
+    this.#path.onRetry(entriesOf(failed), error, shownMs);
   }
 
-  async #giveUp(exhausted: Map<Entry, Unfinished>): Promise<void> {
-    const { breaker } = this.#path;
-    if (!breaker) return this.#forward(exhausted);
-    await this.#forward([...exhausted].filter(([, failure]) => !this.#inDoubt(failure)));
-    for (const entry of exhausted.keys()) {
-      if (isOwed(entry)) await this.#forward(await new PoisonCheck(this, breaker, entry).decide());
-    }
-    // Any that a check left undecided are still next in line.
-    this.#parts.push({ entries: [...exhausted.keys()] });
-  }
-
-  async #forward(failed: Iterable<Failed>): Promise<void> {
-    const { job } = this;
-    if (job.aborted) return;
-    const writes: Promise<void>[] = [];
-    for (const [entry, failure] of failed) {
-      const result = this.#path.forwarder.giveUp(entry, failure);
-      if (!(result instanceof Promise)) job.complete(entry, result);
-      else {
-        const complete = (stored: boolean): void => {
-          if (stored) job.complete(entry, DISMISSED);
-        };
-        writes.push(result.then(complete));
-      }
-    }
-    if (writes.length === 0) return;
-    job.forward();
-    await Promise.all(writes);
+  async #giveUp(exhausted: readonly Failed[]): Promise<void> {
+    const { checkBeforeGivingUp } = this.#path;
+    if (!checkBeforeGivingUp) return this.#calls.giveUp(exhausted);
+    await checkBeforeGivingUp(this.#calls, exhausted);
+    // Any that the check left undecided are still next in line.
+    this.#parts.push({ entries: entriesOf(exhausted) });
   }
 }
 
-type Failed = [Entry, Unfinished];
-
-const isOwed = ({ state }: Entry): boolean => state.holdsLane;
 const entriesOf = (failed: readonly Failed[]): Entry[] => failed.map(([entry]) => entry);
 const byOffset = ([a]: Failed, [b]: Failed): number => a.record.offset - b.record.offset;
 

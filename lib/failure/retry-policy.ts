@@ -1,41 +1,42 @@
-import { HttpException } from '@nestjs/common';
-import { KafkaRetriableException, RpcException } from '@nestjs/microservices';
+import { KafkaRetriableException } from '@nestjs/microservices';
 import type { Log } from '../driver/driver.js';
-import { NonRetriableError } from '../errors.js';
+import { DecodeError, NonRetriableError, RetryLaterError } from '../errors.js';
 import type { HandlerSettings } from '../options/settings.js';
 import { synchronous } from '../options/synchronous.js';
 import { describe } from '../text.js';
+import { DedupeStoreError } from './dedupe.js';
 import type { Unfinished } from './outcome.js';
+import { isPipeRejection } from './pipe-rejection.js';
 
-const PIPE_FRAME = /@nestjs[\\/]common[\\/]pipes[\\/]|at (async )?\w*ValidationPipe\./;
-
-/** Nest's pipes throw ordinary exceptions, which only their shape or their origin gives away. */
-function isPipeRejection(error: unknown): boolean {
-  if (error instanceof HttpException) {
-    const { message } = error.getResponse() as { message?: unknown };
-    if (error.getStatus() === 400 && Array.isArray(message)) return true;
-  } else if (!(error instanceof RpcException)) {
-    return false;
-  }
-  return PIPE_FRAME.test(error.stack ?? '');
-}
+/** The waits of the default five attempts. More would make the span endless for some settings. */
+const WAITS_IN_SPAN = 4;
 
 /** Decides whether and when a failed record is tried again. */
 export class RetryPolicy {
+  /** Zero if a record never waits for another attempt in place. */
+  readonly firstDelayMs: number;
+  /** About how long one record's attempts in place take. */
+  readonly retrySpanMs: number;
   readonly #retry: HandlerSettings['retry'];
+  readonly #isOutage: ((error: unknown) => unknown) | undefined;
   readonly #blocks: boolean;
   readonly #log: Log;
 
-  constructor({ retry, onExhausted }: HandlerSettings, log: Log) {
+  constructor({ retry, onExhausted, circuitBreaker }: HandlerSettings, log: Log) {
     this.#retry = retry;
+    this.#isOutage = circuitBreaker?.when;
     this.#blocks = onExhausted === 'block';
     this.#log = log;
+    const waits = Math.min(this.#blocks ? Infinity : retry.attempts - 1, WAITS_IN_SPAN);
+    const delays = Array.from({ length: waits }, (_, index) => this.#plainDelayAfter(index + 1));
+    this.firstDelayMs = delays[0] ?? 0;
+    this.retrySpanMs = delays.reduce((sum, ms) => sum + ms, 0);
   }
 
   /** Whether another attempt could help. */
   isRetriable(error: unknown): boolean {
     try {
-      if (error instanceof NonRetriableError) return false;
+      if (error instanceof NonRetriableError || error instanceof RetryLaterError) return false;
       if (!(error instanceof KafkaRetriableException) && isPipeRejection(error)) return false;
       const verdict: unknown = synchronous(this.#retry.when?.(error)) ?? true;
       return Boolean(verdict);
@@ -45,21 +46,56 @@ export class RetryPolicy {
     }
   }
 
+  /** Whether `circuitBreaker.when` names the error. */
+  isOutage(error: unknown): boolean {
+    const when = this.#isOutage;
+    if (!when || error instanceof RetryLaterError) return false;
+    // The user's function is asked about what the user's own code threw.
+    const isWrapped = error instanceof DecodeError || error instanceof DedupeStoreError;
+    try {
+      return Boolean(synchronous(when(isWrapped ? (error.cause ?? error) : error)));
+    } catch (fault) {
+      this.#log.error(`circuitBreaker.when failed, so the error is no outage: ${describe(fault)}`);
+      return false;
+    }
+  }
+
+  /** The record is tried again in place, and has spent no attempt. */
+  isFree(failure: Unfinished): boolean {
+    if (!this.#mayRepeat(failure)) return false;
+    return failure.error instanceof RetryLaterError || this.isOutage(failure.error);
+  }
+
+  /** The failure spends an attempt, and nothing says that the record itself is at fault. */
+  couldBeOutage(failure: Unfinished): boolean {
+    return this.#mayRepeat(failure) && !this.isFree(failure) && this.isRetriable(failure.error);
+  }
+
   /** `stage` is the number of the retry topic that the record came from, or 0. */
-  retriesInPlace({ error, answer, final }: Unfinished, attempts: number, stage: number): boolean {
-    if (final) return false;
-    if (this.#blocks && !answer) return true;
+  retriesInPlace(failure: Unfinished, attempts: number, stage: number): boolean {
+    const { error, answer } = failure;
+    if (!this.#mayRepeat(failure)) return false;
+    if ((this.#blocks && !answer) || this.isFree(failure)) return true;
     const asked = error instanceof KafkaRetriableException;
-    if (answer && !asked && !this.#retry.onHandler) return false;
     const unlimited = asked && !answer && !this.#retry.attemptsChosen;
     const hasAttempts = unlimited || (stage === 0 && attempts < this.#retry.attempts);
     return hasAttempts && this.isRetriable(error);
   }
 
   delayAfter(attempts: number): number {
-    const { delayMs, multiplier, maxDelayMs, jitter } = this.#retry;
-    if (delayMs === 0) return 0;
-    const delay = Math.min(delayMs * multiplier ** (attempts - 1), maxDelayMs);
+    const { maxDelayMs, jitter } = this.#retry;
+    const delay = this.#plainDelayAfter(attempts);
     return Math.min(delay * (1 + jitter * (2 * Math.random() - 1)), maxDelayMs);
+  }
+
+  #plainDelayAfter(attempts: number): number {
+    const { delayMs, multiplier, maxDelayMs } = this.#retry;
+    return delayMs === 0 ? 0 : Math.min(delayMs * multiplier ** (attempts - 1), maxDelayMs);
+  }
+
+  /** A request's caller gets the error at once, unless the handler has asked for retries. */
+  #mayRepeat({ error, answer, final }: Unfinished): boolean {
+    if (final) return false;
+    return !answer || this.#retry.onHandler || error instanceof KafkaRetriableException;
   }
 }

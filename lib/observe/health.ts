@@ -33,7 +33,7 @@ export interface KafkaServerHealth {
   groups: GroupHealth[];
   /** Running handler calls. */
   inFlight: number;
-  /** Calls in backoff, and partitions of retry topics whose next record is not yet due. */
+  /** Calls in backoff or held by a circuit, and partitions that wait for a due time or a rate limit. */
   waiting: number;
   /** Decoded and unfinished. */
   bufferedRecords: number;
@@ -48,7 +48,15 @@ export interface PartitionFacts extends PartitionHealth {
   bufferedRecords: number;
 }
 
+export interface CircuitFacts {
+  pattern: string;
+  state: CircuitState;
+  /** The last error of an outage that still goes on. A part of a dependency can be down alone. */
+  error: string | undefined;
+}
+
 export interface GroupFacts extends Omit<GroupHealth, 'lastError'> {
+  circuits: CircuitFacts[];
   stateMs: number;
   fault: Error | undefined;
   lastError: Error | undefined;
@@ -107,9 +115,14 @@ function* groupFindings(group: GroupFacts, limits: HealthLimits): Generator<Find
     yield ['degraded', `${name} has been rebalancing for ${seconds(group.stateMs)}`];
   }
   if (commitTrouble) yield ['degraded', `${name}: ${commitTrouble}`];
-  for (const { pattern, state: circuit } of group.circuits) {
-    if (circuit !== 'closed')
-      yield ['degraded', `${name}: the circuit of ${describe(pattern)} is open`];
+  for (const { pattern, state: circuit, error } of group.circuits) {
+    if (error === undefined) continue;
+    const route = describe(pattern);
+    const what =
+      circuit === 'closed'
+        ? `records of ${route} wait out an outage`
+        : `the circuit of ${route} is open`;
+    yield ['degraded', `${name}: ${what}: ${error}`];
   }
   for (const partition of group.partitions) {
     const { topic, lag, stall, trouble } = partition;
@@ -124,7 +137,8 @@ function* groupFindings(group: GroupFacts, limits: HealthLimits): Generator<Find
 }
 
 function groupHealth(group: GroupFacts): GroupHealth {
-  const { groupId, state, memberId, lastHeartbeatAt, lastError, circuits } = group;
+  const { groupId, state, memberId, lastHeartbeatAt, lastError } = group;
+  const circuits = group.circuits.map(({ pattern, state }) => ({ pattern, state }));
   const partitions = group.partitions.map(({ topic, partition, offset, lag, paused }) => ({
     topic,
     partition,

@@ -5,6 +5,7 @@ import {
   flag,
   integer,
   isFunction,
+  isObject,
   listOf,
   noteFor,
   number,
@@ -34,6 +35,19 @@ const RETRY_FIELDS: Fields = {
   topics: listOf(number(0, 1e15), 'an array of delays in milliseconds'),
 };
 
+const breakerFields = shape({ when: callback, failures: integer(1), resetMs: number(1) });
+const rateLimit = shape({ max: integer(1), perMs: number(1) }, { required: ['max', 'perMs'] });
+
+const circuitBreaker: Rule = (value, path) => {
+  if (typeof value === 'boolean') return value;
+  if (!isObject(value)) return refuse(path, 'true, false or an object', value);
+  const checked = breakerFields(value, path) as Record<string, unknown>;
+  const missing = checked.when ? undefined : ['failures', 'resetMs'].find((name) => !checked[name]);
+  if (!missing) return checked;
+  const hint = `. Or set ${path} to true, or give it a when.`;
+  return refuse(`${path}.${missing}`, 'a number from 1', value[missing], hint);
+};
+
 export const BATCH_FIELDS: Fields = {
   maxSize: integer(1),
   maxWaitMs: number(0),
@@ -55,10 +69,9 @@ export const HANDLER_FIELDS: Fields = {
     { key: callback, ttlMs: number(1), store: withMethods('has', 'add') },
     { required: ['key', 'ttlMs'] },
   ),
-  circuitBreaker: shape(
-    { failures: integer(1), resetMs: number(1) },
-    { required: ['failures', 'resetMs'] },
-  ),
+  circuitBreaker,
+  rateLimit: (value, path) => (value === false ? value : rateLimit(value, path)),
+  delayMs: number(0, 1e15),
   transactional: flag,
   groupId: rule('a string that is not empty', (value) => typeof value === 'string' && value !== ''),
   fromBeginning: flag,

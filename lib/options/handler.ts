@@ -1,11 +1,18 @@
 import { hasCode } from '../errors.js';
+import { isOutageError } from '../outage/outage-error.js';
 import { BATCH_FIELDS, handlerOptions } from './handler-fields.js';
 import { invalidOptions, isObject } from './rules.js';
-import type { HandlerKind, HandlerSettings, RetrySettings, ServerSettings } from './settings.js';
+import type {
+  BreakerSettings,
+  HandlerKind,
+  HandlerSettings,
+  RetrySettings,
+  ServerSettings,
+} from './settings.js';
 import type { KafkaBatchOptions, RetryOptions } from './types.js';
 
 const MAY_DIFFER = new Set(['schema', 'raw', 'disabled', 'retry.onHandler']);
-const NESTED = new Set(['retry', 'dedupe', 'circuitBreaker']);
+const NESTED = new Set(['retry', 'dedupe', 'circuitBreaker', 'rateLimit']);
 
 function checked(options: unknown, where: string): KafkaBatchOptions {
   try {
@@ -37,6 +44,16 @@ function retrySettings(defaults?: RetryOptions, own?: RetryOptions): RetrySettin
   };
 }
 
+function breakerSettings(given: KafkaBatchOptions['circuitBreaker']): BreakerSettings | undefined {
+  if (!given) return undefined;
+  return {
+    failures: 5,
+    resetMs: 1000,
+    when: undefined,
+    ...(given === true ? { when: isOutageError } : given),
+  };
+}
+
 /** The first pair of settings that cannot work together, and why. */
 function conflict(
   { transactional, concurrency, dedupe, circuitBreaker, retry, onExhausted }: HandlerSettings,
@@ -48,7 +65,10 @@ function conflict(
     [concurrency > 1, `concurrency ${concurrency}: a partition's transactions run in order`],
     [!server.autoCommit, 'run.autoCommit false: the transaction commits the offsets'],
     [dedupe !== undefined, 'dedupe: its store cannot be rolled back'],
-    [circuitBreaker !== undefined, 'circuitBreaker: its probes may run ahead of a failed record'],
+    [
+      circuitBreaker !== undefined && !circuitBreaker.when,
+      'circuitBreaker without when: its probes may run ahead of a failed record',
+    ],
     [!!server.consumer.readUncommitted, 'consumer.readUncommitted: aborted input would be handled'],
     [server.write.acks !== -1, `send.acks ${server.write.acks}: transactions need -1`],
     [!server.write.idempotent, 'producer.idempotent false: transactions need idempotence'],
@@ -91,7 +111,9 @@ export function handlerSettings(
     schema: options.schema,
     raw: options.raw ?? false,
     dedupe: options.dedupe,
-    circuitBreaker: options.circuitBreaker,
+    circuitBreaker: breakerSettings(options.circuitBreaker),
+    rateLimit: options.rateLimit === false ? undefined : options.rateLimit,
+    delayMs: options.delayMs ?? 0,
     transactional: (kind === 'request' ? own : options).transactional ?? false,
     groupId: options.groupId ? options.groupId + server.postfixId : server.consumer.groupId,
     fromBeginning: options.fromBeginning ?? server.fromBeginning,

@@ -3,7 +3,13 @@ import type { ConsumerConfig, KafkaConfig } from 'kafkajs';
 import type { DriverFactory, TopicSettings, WriteConfig } from '../driver/driver.js';
 import type { Instrument } from '../observe/instrument.js';
 import type { ParserOptions } from '../wire/parser.js';
-import type { KafkaBatchOptions, RetryOptions } from './types.js';
+import type {
+  CircuitBreakerOptions,
+  KafkaBatchOptions,
+  OutageBreakerOptions,
+  RateLimitOptions,
+  RetryOptions,
+} from './types.js';
 
 /* Settings are options after checking, with every default filled in. */
 
@@ -59,14 +65,22 @@ export interface RetrySettings extends Required<Omit<RetryOptions, 'when'>> {
   onHandler: boolean;
 }
 
-type Optional = 'timeoutMs' | 'schema' | 'dedupe' | 'circuitBreaker';
+export interface BreakerSettings extends CircuitBreakerOptions {
+  /** Absent for a breaker that guesses. */
+  when: OutageBreakerOptions['when'] | undefined;
+}
+
+type Optional = 'timeoutMs' | 'schema' | 'dedupe';
+type Resolved = 'retry' | 'deadLetterTopic' | 'circuitBreaker' | 'rateLimit';
 
 /** `maxSize` is 1 and `maxWaitMs` 0 unless the handler takes batches. */
 export interface HandlerSettings
   extends
-    Required<Omit<KafkaBatchOptions, Optional | 'retry' | 'deadLetterTopic'>>,
+    Required<Omit<KafkaBatchOptions, Optional | Resolved>>,
     Pick<KafkaBatchOptions, Optional> {
   retry: RetrySettings;
+  circuitBreaker: BreakerSettings | undefined;
+  rateLimit: RateLimitOptions | undefined;
   /** As the user gave it. */
   deadLetterTopic: KafkaBatchOptions['deadLetterTopic'];
 }

@@ -41,11 +41,26 @@ export interface DedupeOptions {
   store?: DedupeStore;
 }
 
+/** A breaker that is told which errors mean an outage. They spend no attempt, however many. */
+export interface OutageBreakerOptions {
+  when: (error: unknown) => boolean;
+  /** Such errors in a row that open the circuit. Default 5. */
+  failures?: number;
+  /** Time between probes. Default 1000. */
+  resetMs?: number;
+}
+
+/** A breaker that infers an outage from which calls fail. */
 export interface CircuitBreakerOptions {
   /** Failed calls in a row that open the circuit. */
   failures: number;
   /** Time between probes while it is open. */
   resetMs: number;
+}
+
+export interface RateLimitOptions {
+  max: number;
+  perMs: number;
 }
 
 export interface KafkaHandlerOptions {
@@ -66,8 +81,12 @@ export interface KafkaHandlerOptions {
   raw?: boolean;
   /** Skip what was already handled. */
   dedupe?: DedupeOptions;
-  /** Stop taking work while a dependency is down. */
-  circuitBreaker?: CircuitBreakerOptions;
+  /** Wait out an outage of a dependency. `true` stands for `{ when: isOutageError }`. */
+  circuitBreaker?: boolean | OutageBreakerOptions | CircuitBreakerOptions;
+  /** At most `max` calls start in any `perMs`, in this process. `false` cancels a default. */
+  rateLimit?: RateLimitOptions | false;
+  /** A record runs no earlier than its timestamp plus this. Default 0. */
+  delayMs?: number;
   /** Commit the handler's output and its offsets in one Kafka transaction. */
   transactional?: boolean;
   /** Another consumer group for this handler. It gets the server's suffix. */
@@ -134,7 +153,7 @@ export interface KafkaBatchServerOptions extends KafkaCommonOptions {
   /** Binds handlers to one of several servers. Default `Transport.KAFKA`. */
   transportId?: Transport | symbol;
   health?: {
-    /** A partition with work and no progress for this long degrades health. Default 60 000. */
+    /** A started record that is unfinished for this long degrades health. Default 60 000. */
     stuckMs?: number;
     /** A partition further behind than this degrades health. No default. */
     maxLag?: number;

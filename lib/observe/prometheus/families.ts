@@ -7,6 +7,7 @@ const RECORDS = [1, 2, 5, 10, 25, 50, 100, 250, 500, 1000, 5000];
 const GAUGES = {
   health: ['1 for the current health status, 0 for the others', 'status'],
   in_flight_calls: ['Handler calls that are running'],
+  waiting_calls: ['Calls that wait for a backoff, a due time, a rate limit or a circuit'],
   buffered_bytes: ['Fetched and unfinished data, as maxBufferedBytes counts it'],
   lag_records: ['Committed lag of each assigned partition', 'group', 'topic', 'partition'],
   circuit_state: ["1 for a circuit's current state, 0 for the others", 'group', 'route', 'state'],

@@ -67,6 +67,7 @@ export function watchServer(server: KafkaBatchServer, config: WatchConfig): Watc
     readings: {
       health: () => oneOf('status', STATUSES, server.getHealth().status),
       in_flight_calls: () => [[{}, server.getHealth().inFlight]],
+      waiting_calls: () => [[{}, server.getHealth().waiting]],
       buffered_bytes: () => [[{}, server.getHealth().bufferedBytes]],
       circuit_state: () =>
         server

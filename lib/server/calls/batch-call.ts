@@ -121,10 +121,12 @@ export class BatchCall extends Call {
 
   /** A record whose decoding may be tried again must not be overtaken, so those behind it wait. */
   #holdBack(): void {
-    const blocks = this.scope.route.settings.onExhausted === 'block';
+    const { route, policy } = this.scope;
+    const blocks = route.settings.onExhausted === 'block';
     const first = this.entries.find((entry) => {
       const failure = this.#named.get(entry);
-      return failure && (blocks || !(failure.error instanceof NonRetriableError));
+      if (!failure) return false;
+      return blocks || !(failure.error instanceof NonRetriableError) || policy.isFree(failure);
     });
     if (!first) return;
     for (const { entry } of this.deliveries) {

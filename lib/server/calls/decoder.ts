@@ -1,8 +1,9 @@
 import { KafkaRetriableException, type Deserializer } from '@nestjs/microservices';
 import type { InboundRecord } from '../../driver/records.js';
 import type { Entry } from '../../engine/entry.js';
-import { DecodeError } from '../../errors.js';
+import { DecodeError, RetryLaterError } from '../../errors.js';
 import type { Source } from '../../failure/source.js';
+import { isOutageError } from '../../outage/outage-error.js';
 import { messageOf } from '../../text.js';
 import { Parser, type ParsedMessage, type ParserOptions } from '../../wire/parser.js';
 import { isThenable, validate } from '../../wire/schema.js';
@@ -109,8 +110,9 @@ function deserialize(deserializer: Deserializer, delivery: Delivery): Delivery |
 }
 
 function deserializerFailed(cause: unknown): never {
-  // How a deserializer says that its registry is down, and the record may be fine.
-  if (cause instanceof KafkaRetriableException) throw cause;
+  // These say that the deserializer's registry is down, and the record may be fine.
+  const isRetriable = cause instanceof KafkaRetriableException || cause instanceof RetryLaterError;
+  if (isRetriable || isOutageError(cause)) throw cause;
   throw new DecodeError(`The deserializer failed: ${messageOf(cause)}`, { cause });
 }
 

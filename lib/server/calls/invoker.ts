@@ -1,8 +1,8 @@
 import type { Entry } from '../../engine/entry.js';
 import type { Job } from '../../engine/job.js';
+import { RetryLaterError } from '../../errors.js';
 import { failuresOf, isFailure, isUnfinished, resultOf } from '../../failure/outcome.js';
 import type { Outcome, Result, Unfinished } from '../../failure/outcome.js';
-import type { RetryPolicy } from '../../failure/retry-policy.js';
 import { inOwnContext } from '../../observe/detached.js';
 import type { CallInfo, CallResult } from '../../observe/instrument.js';
 import type { Draft } from '../../publish/draft.js';
@@ -15,14 +15,12 @@ import type { CallScope } from './scope.js';
 /** Makes one attempt for a partition: calls each handler that still owes the records a call. */
 export class Invoker {
   readonly #scope: CallScope;
-  readonly #policy: RetryPolicy;
   readonly #Call: typeof BatchCall | typeof RecordCall;
   /** Of several handlers, those that are through with a record: with success, or failed for good. */
   readonly #through = new WeakMap<Entry, Map<Handler, Result>>();
 
-  constructor(scope: CallScope, policy: RetryPolicy) {
+  constructor(scope: CallScope) {
     this.#scope = scope;
-    this.#policy = policy;
     this.#Call = scope.route.kind === 'batch' ? BatchCall : RecordCall;
   }
 
@@ -58,7 +56,7 @@ export class Invoker {
         if (!draft && (!isUnfinished(result) || this.#isFinal(result, owed.length))) {
           const through = this.#through.get(entry) ?? new Map<Handler, Result>();
           this.#through.set(entry, through.set(handler, result));
-        } else if (isUnfinished(result) && !isFailure(merged.get(entry))) {
+        } else if (isUnfinished(result) && this.#rankOf(result) > this.#rankOf(merged.get(entry))) {
           merged.set(entry, result);
         }
       }
@@ -78,10 +76,19 @@ export class Invoker {
     return merged.size > 0 ? merged : undefined;
   }
 
-  #isFinal({ kind, error }: Unfinished, callSize: number): boolean {
-    if (this.#scope.route.settings.onExhausted === 'block') return false;
+  /** While one handler waits at no cost, another's failures must not use up the record's attempts. */
+  #rankOf(result: Result | undefined): number {
+    if (!isFailure(result)) return result ? 1 : 0;
+    if (!this.#scope.policy.isFree(result)) return 2;
+    return result.error instanceof RetryLaterError ? 4 + result.error.afterMs : 3;
+  }
+
+  #isFinal(failure: Unfinished, callSize: number): boolean {
+    const { route, policy } = this.#scope;
+    const { kind, error } = failure;
+    if (route.settings.onExhausted === 'block' || policy.isFree(failure)) return false;
     const isItsOwn = kind === 'named' || (kind === 'thrown' && callSize === 1);
-    return isItsOwn && !this.#policy.isRetriable(error);
+    return isItsOwn && !policy.isRetriable(error);
   }
 
   /** The call is made exactly once, whatever an instrument does. */
@@ -131,7 +138,7 @@ export class Invoker {
 }
 
 function summaryOf(entries: readonly Entry[], outcome: Outcome): CallResult {
-  const failures = failuresOf(outcome);
+  const failures = failuresOf(outcome).filter(({ error }) => !(error instanceof RetryLaterError));
   const handled = entries.filter((entry) => !isUnfinished(outcome?.get(entry))).length;
   return { handled, failed: failures.length, error: failures[0]?.error };
 }

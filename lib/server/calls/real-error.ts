@@ -1,7 +1,7 @@
 import type { ArgumentsHost } from '@nestjs/common';
 import { KafkaRetriableException } from '@nestjs/microservices';
 import { RpcExceptionsHandler } from '@nestjs/microservices/exceptions/rpc-exceptions-handler.js';
-import { NonRetriableError } from '../../errors.js';
+import { NonRetriableError, RetryLaterError } from '../../errors.js';
 import { KafkaBatchContext } from './batch-context.js';
 import { KafkaRecordContext } from './record-context.js';
 
@@ -33,6 +33,8 @@ export function watchHandlerErrors(): void {
 export function realError(context: object, surfaced: unknown): unknown {
   // A filter may turn any error into a verdict of its own.
   const isVerdict =
-    surfaced instanceof KafkaRetriableException || surfaced instanceof NonRetriableError;
+    surfaced instanceof KafkaRetriableException ||
+    surfaced instanceof NonRetriableError ||
+    surfaced instanceof RetryLaterError;
   return isVerdict || !thrown.has(context) ? surfaced : thrown.get(context);
 }

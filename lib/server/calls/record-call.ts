@@ -1,6 +1,6 @@
 import { AsyncResource } from 'node:async_hooks';
 import type { Entry } from '../../engine/entry.js';
-import { NonRetriableError } from '../../errors.js';
+import { NonRetriableError, RetryLaterError } from '../../errors.js';
 import type { Outcome } from '../../failure/outcome.js';
 import { inOwnContext } from '../../observe/detached.js';
 import { describe } from '../../text.js';
@@ -34,7 +34,8 @@ export class RecordCall extends Call {
     // It is sent after the call has ended, and still belongs to the call's trace.
     const answer = replies && AsyncResource.bind(replies.fail.bind(replies, failure));
     const { error } = failure;
-    return new Map([[this.#entry, { kind: 'thrown', error, answer, final: replies?.begun }]]);
+    const final = replies && (replies.begun || error instanceof RetryLaterError);
+    return new Map([[this.#entry, { kind: 'thrown', error, answer, final }]]);
   }
 
   override outcomeOfSuccess(): Outcome {

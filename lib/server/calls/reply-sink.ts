@@ -3,7 +3,7 @@ import { tap, type Observable } from 'rxjs';
 import type { OutboundRecord } from '../../driver/records.js';
 import type { Written } from '../../engine/job.js';
 import { SLOW_WRITE_MS } from '../../engine/unsent-writes.js';
-import { hasCode, KafkaTransportError, ValidationError } from '../../errors.js';
+import { hasCode, KafkaTransportError, RetryLaterError, ValidationError } from '../../errors.js';
 import { detached } from '../../observe/detached.js';
 import { sizeOf } from '../../publish/parcel.js';
 import type { Records } from '../../publish/publisher.js';
@@ -150,6 +150,13 @@ function shownToCaller({ error, filtered }: HandlerFailure): unknown {
   }
   if (error instanceof OutrunError) {
     return { status: 'error', code: error.code, message: error.message };
+  }
+  // Nest's own filter masks it, as it does every error that it does not know.
+  const isMasked =
+    !filtered || (filtered.value as typeof MASKED | null)?.message === MASKED.message;
+  const later = filtered?.value instanceof RetryLaterError ? filtered.value : isMasked && error;
+  if (later instanceof RetryLaterError) {
+    return { status: 'error', code: later.code, message: later.message, afterMs: later.afterMs };
   }
   if (filtered) return filtered.value;
   if (!hasCode(error, 'VALIDATION_FAILED', 'DECODE_FAILED', 'HANDLER_TIMEOUT')) return MASKED;

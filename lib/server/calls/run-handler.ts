@@ -43,6 +43,7 @@ async function complete(
   sink: ResultSink | undefined,
 ): Promise<Outcome> {
   let streaming = false;
+  call.scope.rate?.onHandlerStart(call.job);
   try {
     const result = await callback(payload, context);
     if (isObservable(result)) {

@@ -2,7 +2,9 @@ import type { Consumer, Producer, TopicPartitionOffsetAndMetadata } from 'kafkaj
 import type { Clock } from '../../clock.js';
 import type { Log } from '../../driver/driver.js';
 import type { Entry } from '../../engine/entry.js';
+import type { PartitionRate } from '../../engine/rate-limit.js';
 import type { UnsentWrites } from '../../engine/unsent-writes.js';
+import type { RetryPolicy } from '../../failure/retry-policy.js';
 import type { Source } from '../../failure/source.js';
 import type { Instrument } from '../../observe/instrument.js';
 import type { ServerSettings } from '../../options/settings.js';
@@ -45,7 +47,9 @@ export interface CallScope {
   readonly group: GroupControls;
   readonly route: Route;
   readonly source: Source;
+  readonly policy: RetryPolicy;
   readonly writes: UnsentWrites;
+  readonly rate: PartitionRate | undefined;
   onAcknowledged(entry: Entry): void;
   /** The offset that could be committed now, if the broker has not got it yet. */
   uncommitted(): number | undefined;

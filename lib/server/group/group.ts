@@ -41,6 +41,7 @@ export class Group implements MembershipHost, ConsumerTarget, UserCommitsHost {
   /** Seeks for partitions that are not ours yet, or that were being given up (`late`). */
   readonly #seeks = new Map<string, { partition: TopicPartition; seek: Seek; late: boolean }>();
   #commitTrouble: string | undefined;
+  #drains = 0;
 
   constructor(groupId: string, routes: GroupRoutes, services: Services, onStateChange: () => void) {
     this.groupId = groupId;
@@ -79,7 +80,7 @@ export class Group implements MembershipHost, ConsumerTarget, UserCommitsHost {
   async leave(): Promise<void> {
     await this.membership.leave();
     this.reader.close();
-    for (const { breaker } of this.#states.values()) breaker?.close();
+    for (const { circuit } of this.#states.values()) circuit?.stop();
   }
 
   /** Joins again if topics that match an expression have come or gone. */
@@ -90,7 +91,12 @@ export class Group implements MembershipHost, ConsumerTarget, UserCommitsHost {
 
   /** The caller pauses the partitions, so they take nothing up when they restart. */
   async drain(): Promise<void> {
-    await detached(() => this.membership.tenure?.drain());
+    this.#drains++;
+    try {
+      await detached(() => this.membership.tenure?.drain());
+    } finally {
+      this.#drains--;
+    }
   }
 
   refresh(): void {
@@ -137,9 +143,7 @@ export class Group implements MembershipHost, ConsumerTarget, UserCommitsHost {
       lastError,
       commitTrouble: this.#commitTrouble,
       partitions: this.partitions.map((partition) => partition.facts()),
-      circuits: [...this.#states].flatMap(([{ label }, { breaker }]) =>
-        breaker ? [{ pattern: label, state: breaker.state }] : [],
-      ),
+      circuits: [...this.#states.values()].flatMap(({ circuitFacts }) => circuitFacts ?? []),
     };
   }
 
@@ -151,6 +155,10 @@ export class Group implements MembershipHost, ConsumerTarget, UserCommitsHost {
 
   isPaused(source: Source): boolean {
     return this.#pauses.holds(source) || this.services.pauses.holds(source);
+  }
+
+  isShuttingDown(): boolean {
+    return this.#drains > 0 || this.membership.leaving;
   }
 
   onOpened(): void {

@@ -42,6 +42,10 @@ export class Membership implements GroupListener {
     return this.#member;
   }
 
+  get leaving(): boolean {
+    return this.#leaving !== undefined;
+  }
+
   /** Resolves once the group is joined and every start position is stored. */
   join(): Promise<void> {
     const { services, groupId, subscription } = this.#host;

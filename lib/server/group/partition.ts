@@ -4,7 +4,6 @@ import { Assignment } from '../../engine/assignment.js';
 import type { IntakeSource } from '../../engine/intake.js';
 import { SLOW_WRITE_MS, UnsentWrites } from '../../engine/unsent-writes.js';
 import { KafkaTransportError } from '../../errors.js';
-import type { Forwarder } from '../../failure/forwarder.js';
 import { Source } from '../../failure/source.js';
 import type { PartitionFacts } from '../../observe/health.js';
 import { describe } from '../../text.js';
@@ -14,7 +13,7 @@ import type { CallScope, GroupControls } from '../calls/scope.js';
 import type { Binding } from '../routes/subscription.js';
 import type { SeekTarget } from './consumer-facade.js';
 import { PartitionOffsets } from './partition-offsets.js';
-import { buildPipeline } from './pipeline.js';
+import { buildPipeline, type Pipeline } from './pipeline.js';
 import type { RouteState } from './route-state.js';
 import { keptBySeek, lowestOffsetOf, resolveSeek, type Seek } from './seek.js';
 import type { Services } from './services.js';
@@ -26,6 +25,7 @@ export interface PartitionHost {
   readonly controls: GroupControls;
   readonly reader: Reader;
   isPaused(source: Source): boolean;
+  isShuttingDown(): boolean;
   onProgress(partition: Partition): void;
   onCommit(commits: readonly Commit[]): void;
   onBroken(error: Error): void;
@@ -41,7 +41,7 @@ export interface PartitionStart {
 /** What is replaced each time that a partition starts reading. */
 interface Run {
   assignment: Assignment;
-  forwarder: Forwarder;
+  pipeline: Pipeline;
   writes: UnsentWrites;
   stopping: AbortController;
 }
@@ -173,7 +173,7 @@ export class Partition {
   }
 
   facts(): PartitionFacts {
-    const { assignment, forwarder } = this.#run;
+    const { assignment, pipeline } = this.#run;
     const { intake } = assignment;
     const { point } = this.offsets.ledger;
     const reading = this.#readTrouble && `It cannot be read: ${describe(this.#readTrouble)}`;
@@ -184,7 +184,7 @@ export class Partition {
       lag: Math.max(0, Math.max(intake.endOffset, this.knownEnd) - point),
       paused: assignment.paused,
       stall: assignment.aborted ? undefined : assignment.stalls.longest,
-      trouble: forwarder.trouble ?? reading ?? this.#writeTrouble(),
+      trouble: pipeline.trouble() ?? reading ?? this.#writeTrouble(),
       waiting: assignment.waiting,
       bufferedRecords: assignment.aborted ? 0 : intake.liveRecords,
     };
@@ -220,7 +220,9 @@ export class Partition {
       group,
       route,
       source,
+      policy: state.policy,
       writes,
+      rate: state.rateLimit?.forPartition(),
       uncommitted: () => (ledger.point === offsets.stored ? undefined : ledger.point),
       onAcknowledged(entry) {
         offsets.onUserCommit();
@@ -229,18 +231,24 @@ export class Partition {
     };
     const stopping = new AbortController();
     setMaxListeners(0, stopping.signal);
-    const { rules, forwarder } = buildPipeline({
+    const pipeline = buildPipeline({
       services,
       scope,
       state,
       deadLetterTopic,
       transactions,
       stopping: stopping.signal,
+      isShuttingDown: () => this.#host.isShuttingDown(),
     });
     this.#readTrouble = undefined;
-    const assignment = new Assignment(services.engine, rules, this.#intakeSource(), ledger);
+    const assignment = new Assignment(
+      services.engine,
+      pipeline.rules,
+      this.#intakeSource(),
+      ledger,
+    );
     assignment.paused = this.#host.isPaused(source);
-    return { assignment, forwarder, writes, stopping };
+    return { assignment, pipeline, writes, stopping };
   }
 
   #intakeSource(): IntakeSource {

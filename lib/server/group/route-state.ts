@@ -1,6 +1,12 @@
-import { CircuitBreaker } from '../../failure/circuit-breaker.js';
+import type { Log } from '../../driver/driver.js';
+import { RateLimit } from '../../engine/rate-limit.js';
+import { Circuit } from '../../failure/circuit.js';
 import { Dedupe } from '../../failure/dedupe.js';
+import { GuessingBreaker } from '../../failure/guessing/guessing-breaker.js';
+import { OutageBreaker } from '../../failure/outage-breaker.js';
 import { RetryPolicy } from '../../failure/retry-policy.js';
+import type { CircuitFacts } from '../../observe/health.js';
+import { isOutageError } from '../../outage/outage-error.js';
 import { describe } from '../../text.js';
 import type { Route } from '../routes/route-table.js';
 import type { Services } from './services.js';
@@ -8,20 +14,49 @@ import type { Services } from './services.js';
 /** The state that all partitions of a route share, and that outlives a rebalance. */
 export class RouteState {
   readonly policy: RetryPolicy;
-  readonly breaker: CircuitBreaker | undefined;
   readonly dedupe: Dedupe | undefined;
+  readonly rateLimit: RateLimit | undefined;
+  readonly circuit: Circuit | undefined;
+  /** With a circuit, one of these two opens and closes it. */
+  readonly outageBreaker: OutageBreaker | undefined;
+  readonly guessingBreaker: GuessingBreaker | undefined;
+  readonly #label: string;
+  readonly #log: Log;
+  #hasAdvised = false;
 
   constructor({ settings, label }: Route, { log, events, delayClock }: Services) {
-    const { groupId, circuitBreaker, dedupe } = settings;
+    const { groupId, circuitBreaker, dedupe, rateLimit } = settings;
+    this.#label = label;
+    this.#log = log;
     this.policy = new RetryPolicy(settings, log);
     this.dedupe = dedupe && new Dedupe(dedupe, settings.timeoutMs, log);
-    this.breaker =
-      circuitBreaker &&
-      new CircuitBreaker(circuitBreaker, delayClock, (state, error) => {
-        const circuit = `The circuit of ${describe(label)}`;
-        if (state === 'open') log.warn(`${circuit} is open: ${describe(error)}`);
-        if (state === 'closed') log.log(`${circuit} has closed`);
-        events.emit('circuit', { groupId, pattern: label, state });
-      });
+    this.rateLimit = rateLimit && new RateLimit(rateLimit, delayClock);
+    if (!circuitBreaker) return;
+    const { when, failures, resetMs } = circuitBreaker;
+    this.circuit = new Circuit(resetMs, delayClock, (state, from, error) => {
+      const circuit = `The circuit of ${describe(label)}`;
+      if (from === 'closed') log.warn(`${circuit} is open: ${describe(error)}`);
+      if (state === 'closed') log.log(`${circuit} has closed`);
+      events.emit('circuit', { groupId, pattern: label, state });
+    });
+    if (when)
+      this.outageBreaker = new OutageBreaker(this.circuit, failures, this.policy, delayClock);
+    else this.guessingBreaker = new GuessingBreaker(this.circuit, failures, this.policy);
+  }
+
+  get circuitFacts(): CircuitFacts | undefined {
+    const { circuit } = this;
+    if (!circuit) return undefined;
+    const error = circuit.isClosed ? this.outageBreaker?.trouble : describe(circuit.error);
+    return { pattern: this.#label, state: circuit.state, error };
+  }
+
+  /** Says once that a record was given up which a breaker would have kept. */
+  adviseOn(error: unknown): void {
+    if (this.#hasAdvised || !isOutageError(error)) return;
+    this.#hasAdvised = true;
+    this.#log.warn(
+      `A record of ${describe(this.#label)} is given up on an error that looks like an outage. The handler option circuitBreaker: true would have kept it until the outage was over.`,
+    );
   }
 }

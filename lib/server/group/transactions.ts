@@ -1,7 +1,7 @@
 import type { Log, Transactor } from '../../driver/driver.js';
 import type { Entry } from '../../engine/entry.js';
 import type { Job } from '../../engine/job.js';
-import { hasCode } from '../../errors.js';
+import { hasCode, RetryLaterError } from '../../errors.js';
 import type { Copy } from '../../failure/forwarder.js';
 import { AGAIN, failuresOf, isUnfinished, sameFor } from '../../failure/outcome.js';
 import type { Attempt, Outcome } from '../../failure/outcome.js';
@@ -52,6 +52,11 @@ export class Transactions {
       if (job.aborted || failures.length > 0 || !last) {
         draft.discard(failures[0]?.error);
         const thrown = failures.find(({ kind }) => kind === 'thrown');
+        const next = entries[unfinished];
+        // The records that were resolved must not wait, since the next may be waiting for them.
+        if (last && next && thrown?.error instanceof RetryLaterError) {
+          return sameFor(entries, AGAIN).set(next, { ...thrown, kind: 'named' });
+        }
         const own = (entry: Entry) => [outcome?.get(entry)].find(isUnfinished);
         return new Map(entries.map((entry) => [entry, thrown ?? own(entry) ?? AGAIN]));
       }
@@ -59,7 +64,10 @@ export class Transactions {
       if (rest && shared) {
         // A handler that got further than another has emitted for records that will come again.
         draft.discard();
-        const again = job.stopping ? sameFor(finished, AGAIN) : await attempt(job, finished);
+        const again =
+          job.mayCallAgain() || (await job.wait())
+            ? await attempt(job, finished)
+            : sameFor(finished, AGAIN);
         const thrown = failuresOf(again).find(({ kind }) => kind === 'thrown');
         return thrown ? sameFor(entries, thrown) : new Map([...(again ?? []), ...rest]);
       }

@@ -113,7 +113,7 @@ describe('a route with a circuit breaker', () => {
     const route = routeOver([planOf('.'.repeat(200), (n) => String(n >> 1))], { concurrency: 4 });
     route.down = true;
     await route.clock.advance(10);
-    expect(route.breaker.state).toBe('open');
+    expect(route.circuit.state).toBe('open');
     route.calls.length = 0;
     await route.clock.advance(30 * RESET_MS);
     expect(route.calls).toHaveLength(30);
@@ -135,7 +135,7 @@ describe('a route with a circuit breaker', () => {
     const route = routeOver([plan], { ...options, attempts: 3, callMs: 1 });
     await finish(route, 3);
     expectOnlyBadRecordsDead(route, options);
-    expect(route.breaker.state).toBe('closed');
+    expect(route.circuit.state).toBe('closed');
   });
 
   it('gives up nothing when the dependency goes down again just after a probe', async () => {
@@ -144,7 +144,7 @@ describe('a route with a circuit breaker', () => {
     route.down = true;
     await route.clock.advance(5 * RESET_MS + 500);
     route.down = false;
-    while (route.breaker.state !== 'half-open') await route.clock.advance(1);
+    while (route.circuit.state !== 'half-open') await route.clock.advance(1);
     route.down = true;
     await route.clock.advance(10 * RESET_MS);
     expect(route.partitions[0].handled).toHaveLength(1);

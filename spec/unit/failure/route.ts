@@ -1,5 +1,7 @@
 import { NonRetriableError } from '../../../lib/errors.js';
-import { CircuitBreaker } from '../../../lib/failure/circuit-breaker.js';
+import { Circuit } from '../../../lib/failure/circuit.js';
+import { GuessingBreaker } from '../../../lib/failure/guessing/guessing-breaker.js';
+import { giveUpPoisons } from '../../../lib/failure/guessing/poison-check.js';
 import { work } from '../../../lib/failure/recovery.js';
 import { RetryPolicy } from '../../../lib/failure/retry-policy.js';
 import { assign, createEngine, record } from '../engine/rig.js';
@@ -21,8 +23,9 @@ export function routeOver(partitions: Planned[][], options) {
   const { clock } = engine;
   const retry = { attempts, delayMs: 20, multiplier: 2, maxDelayMs: 100, jitter: 0 };
   const policy = new RetryPolicy({ retry, onExhausted: 'dead-letter' }, console);
-  const breaker = new CircuitBreaker({ failures, resetMs: RESET_MS }, clock, () => undefined);
-  const route = { clock, breaker, down: false, calls: [], partitions: [] };
+  const circuit = new Circuit(RESET_MS, clock, () => undefined);
+  const breaker = new GuessingBreaker(circuit, failures, policy);
+  const route = { clock, circuit, down: false, calls: [], partitions: [] };
 
   for (const [partition, planned] of partitions.entries()) {
     const plan = [...planned];
@@ -48,13 +51,15 @@ export function routeOver(partitions: Planned[][], options) {
     const giveUp = async (entry) => dead.push(entry.record.offset) > 0;
     const idOf = (entry) => `${partition}@${entry.record.offset}`;
     const path = {
-      attempt: breaker.watch(call, policy, idOf),
+      attempt: breaker.watch(call, idOf),
       forwarder: { isLastStop: true, giveUp },
+      checkBeforeGivingUp: (calls, exhausted) => giveUpPoisons(calls, breaker, exhausted),
+      isShuttingDown: () => false,
       onRetry: () => undefined,
-      ...{ policy, breaker, clock, maxSize, stage: 0, inOrder: false },
+      ...{ policy, clock, maxSize, stage: 0, inOrder: false },
     };
     const log = plan.map(({ key }, offset) => record(offset, key));
-    const rules = { concurrency, maxSize, limits: [breaker] };
+    const rules = { concurrency, maxSize, limits: [circuit] };
     const { ledger, append } = assign(engine, log, (job) => void work(path, job), rules);
     const add = (next: Planned) => append(record(plan.push(next) - 1, next.key));
     route.partitions.push({ plan, handled, dead, ledger, add });

@@ -1,3 +1,4 @@
+import { isOutageError } from 'nestjs-kafka-transport';
 import { describe, expect, it } from 'vitest';
 import { z } from 'zod';
 import {
@@ -23,6 +24,7 @@ describe('handlerSettings', () => {
   it('fills in the documented defaults', () => {
     expect(settings({}, {}, 'batch')).toEqual({
       concurrency: 1,
+      delayMs: 0,
       ordering: 'key',
       retry: {
         attempts: 5,
@@ -119,6 +121,18 @@ it.each([
   [{ dedupe: { key } }, 'Option dedupe.ttlMs must be a number from 1, not undefined'],
   [{ dedupe: { key, ttlMs: 1, store: new Map() } }, 'must be an object with has() and add()'],
   [{ circuitBreaker: { failures: 3, reset: 1 } }, 'Did you mean circuitBreaker.resetMs?'],
+  [
+    { circuitBreaker: { failures: 3 } },
+    'circuitBreaker.resetMs must be a number from 1, not undefined. Or set circuitBreaker to true',
+  ],
+  [
+    { circuitBreaker: 'true' },
+    'Option circuitBreaker must be true, false or an object, not "true"',
+  ],
+  [{ circuitBreaker: { when: true } }, 'Option circuitBreaker.when must be a function'],
+  [{ rateLimit: { max: 10 } }, 'Option rateLimit.perMs must be a number from 1, not undefined'],
+  [{ rateLimit: { max: 0.5, perMs: 1 } }, 'Option rateLimit.max must be an integer from 1'],
+  [{ delayMs: -1 }, 'Option delayMs must be a number from 0'],
 ])('checkHandlerOptions explains %j', (options, message) => {
   expect(() => {
     checkHandlerOptions(options, 'A.b');
@@ -132,6 +146,9 @@ it.each<[KafkaBatchOptions, KafkaBatchOptions, string | undefined]>([
     { retry: { topics: [1] }, dedupe: { key, ttlMs: 1 } },
     undefined,
   ],
+  [{ circuitBreaker: true }, { circuitBreaker: { when: isOutageError } }, undefined],
+  [{ circuitBreaker: false, rateLimit: false }, {}, undefined],
+  [{ rateLimit: { max: 1, perMs: 5 } }, { rateLimit: { max: 2, perMs: 5 } }, 'rateLimit.max'],
   [{ concurrency: 2 }, {}, 'concurrency'],
   [{ retry: { topics: [1] } }, { retry: { topics: [2] } }, 'retry.topics'],
   [{ retry: { attempts: 5 } }, {}, 'retry.attempts'],

@@ -8,6 +8,7 @@ import {
   KafkaBatchServer,
   KafkaRecord,
   NonRetriableError,
+  RetryLaterError,
 } from 'nestjs-kafka-transport';
 import { InMemoryKafka } from 'nestjs-kafka-transport/testing';
 import { firstValueFrom, of, toArray } from 'rxjs';
@@ -299,5 +300,30 @@ describe('the in-memory Kafka', () => {
     });
     expect([kafka.records('small'), kafka.records(typed)]).toEqual([[], []]);
     await kafka.close();
+  });
+});
+
+describe('waits on the in-memory Kafka', () => {
+  const outage = () => Object.assign(new Error('refused'), { code: 'ECONNREFUSED' });
+  it.for([
+    ['delayMs', { delayMs: HOUR }, undefined],
+    ['rateLimit', { rateLimit: { max: 1, perMs: HOUR } }, undefined],
+    ['a RetryLaterError', {}, () => new RetryLaterError('later', { afterMs: HOUR })],
+    ['an outage', { circuitBreaker: true, retry: { attempts: 1, delayMs: HOUR } }, outage],
+  ])('are skipped: %s', async ([, options, errorOf], t) => {
+    const seen = [];
+    let calls = 0;
+    const handle = (payload) => {
+      if (errorOf && ++calls < 12) throw errorOf();
+      seen.push(...[payload].flat());
+    };
+    const controllers = [onEvent('one', handle, options), onBatch('many', handle, options)];
+    const { kafka, idle } = await start(t, controllers);
+    await kafka.publish('one', { n: 0 }, { n: 1 }, { n: 2 });
+    await idle();
+    calls = 0;
+    await kafka.publish('many', { n: 3 }, { n: 4 });
+    await idle();
+    expect([seen.map(({ n }) => n), kafka.deadLetters()]).toEqual([[0, 1, 2, 3, 4], []]);
   });
 });

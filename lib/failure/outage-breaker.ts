@@ -1,0 +1,139 @@
+import type { Clock } from '../clock.js';
+import type { Entry } from '../engine/entry.js';
+import type { Job, Wait } from '../engine/job.js';
+import { describe } from '../text.js';
+import type { Circuit } from './circuit.js';
+import { failuresOf, resultOf, type Attempt, type Outcome } from './outcome.js';
+import type { RetryPolicy } from './retry-policy.js';
+
+/** An outage error spends no attempt, so with `delayMs: 0` nothing else would slow its retries. */
+const MIN_BACKOFF_MS = 100;
+/** Each job that gets through wakes this many. That is quick, and spares what is still down. */
+const WAKES_PER_RECOVERY = 4;
+/** A job with this many outage errors in a row degrades health, even with the circuit closed. */
+const ERRORS_THAT_SHOW = 3;
+
+/** A job's run of outage errors. `since` is the number of the call that began it. */
+interface ErrorRun {
+  readonly since: number;
+  count: number;
+}
+
+/** The breaker with `when`. It is told which errors mean an outage, and so guesses nothing. */
+export class OutageBreaker {
+  readonly #circuit: Circuit;
+  readonly #threshold: number;
+  readonly #policy: RetryPolicy;
+  readonly #clock: Clock;
+  readonly #runs = new WeakMap<Job, ErrorRun>();
+  /** Jobs in backoff after an outage error, longest first, each with what wakes it. */
+  readonly #waiting = new Map<Job, () => void>();
+  /** Calls are numbered as they start. */
+  #calls = 0;
+  #lastSuccess = 0;
+  /** Outage errors since the last success, and the call that had the first of them. */
+  #streak = 0;
+  #streakStart = 0;
+  #lastError = '';
+  #cancelProbe: (() => void) | undefined;
+
+  constructor(circuit: Circuit, failures: number, policy: RetryPolicy, clock: Clock) {
+    this.#circuit = circuit;
+    this.#threshold = failures;
+    this.#policy = policy;
+    this.#clock = clock;
+  }
+
+  /** Set while records wait out an outage that does not open the circuit, such as one shard's. */
+  get trouble(): string | undefined {
+    for (const job of this.#waiting.keys()) {
+      if ((this.#runs.get(job)?.count ?? 0) >= ERRORS_THAT_SHOW) return this.#lastError;
+    }
+    return undefined;
+  }
+
+  watch(attempt: Attempt): Attempt {
+    return async (job, entries) => {
+      const call = ++this.#calls;
+      const outcome = await attempt(job, entries);
+      if (!job.aborted) this.#judge(job, call, entries, outcome);
+      return outcome;
+    };
+  }
+
+  /** The longest that the job waits after its latest outage error, while the circuit is closed. */
+  backoffMs(job: Job): number {
+    return Math.max(this.#policy.delayAfter(this.#runs.get(job)?.count ?? 1), MIN_BACKOFF_MS);
+  }
+
+  /** Ends after `ms`, or sooner if the job is chosen as a probe or another one has got through. */
+  backoff(job: Job, ms: number): Wait {
+    return (wake) => {
+      const onTime = (): void => {
+        if (this.#circuit.isClosed) end();
+        else cancelTimer = this.#clock.after(ms, onTime);
+      };
+      let cancelTimer = this.#clock.after(ms, onTime);
+      const cancel = (): void => {
+        cancelTimer();
+        this.#waiting.delete(job);
+        if (this.#waiting.size > 0) return;
+        this.#cancelProbe?.();
+        this.#cancelProbe = undefined;
+      };
+      const end = (): void => {
+        cancel();
+        wake();
+      };
+      this.#waiting.set(job, end);
+      this.#cancelProbe ??= this.#clock.after(this.#circuit.resetMs, this.#probe);
+      return cancel;
+    };
+  }
+
+  #judge(job: Job, call: number, entries: readonly Entry[], outcome: Outcome): void {
+    const succeeded = entries.some((entry) => resultOf(outcome, entry).kind === 'handled');
+    const outage = failuresOf(outcome).find(({ error }) => this.#policy.isOutage(error));
+    if (succeeded) this.#onSuccess(call);
+    if (outage) this.#onOutage(job, call, outage.error, succeeded);
+    else if (!succeeded) this.#circuit.probeAgain();
+    else if (this.#runs.delete(job)) this.#wakeSome();
+  }
+
+  #onSuccess(call: number): void {
+    this.#lastSuccess = Math.max(this.#lastSuccess, call);
+    // A slow call from before the errors began says nothing about the present.
+    if (call < this.#streakStart) return;
+    this.#streak = 0;
+    this.#circuit.close();
+  }
+
+  #onOutage(job: Job, call: number, error: unknown, partly: boolean): void {
+    const run = this.#runs.get(job) ?? { since: call, count: 0 };
+    this.#runs.set(job, run);
+    run.count++;
+    this.#lastError = describe(error);
+    if (this.#circuit.state === 'half-open') this.#circuit.open(error);
+    // If later calls have succeeded, only a part is down, and the rest must not be held for it.
+    if (partly || !this.#circuit.isClosed || this.#lastSuccess >= run.since) return;
+    if (this.#streak++ === 0) this.#streakStart = call;
+    if (this.#streak >= this.#threshold) this.#circuit.open(error);
+  }
+
+  /** Only these jobs can tell that what they need is back, so one of them tries every `resetMs`. */
+  readonly #probe = (): void => {
+    this.#cancelProbe = this.#clock.after(this.#circuit.resetMs, this.#probe);
+    const [next] = this.#waiting;
+    if (!next) return;
+    const [job, wake] = next;
+    this.#circuit.probeWith(job);
+    wake();
+  };
+
+  #wakeSome(): void {
+    for (let count = 0; count < WAKES_PER_RECOVERY; count++) {
+      const [wake] = this.#waiting.values();
+      wake?.();
+    }
+  }
+}

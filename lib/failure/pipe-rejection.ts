@@ -1,0 +1,25 @@
+import { HttpException } from '@nestjs/common';
+import { RpcException } from '@nestjs/microservices';
+import { isOutageError } from '../outage/outage-error.js';
+
+/** How Nest's Parse pipes, and the custom pipes in its manual, begin their messages. */
+const REJECTION = /^(Validation failed|The value passed as UUID|\[\d+\] item must be)/;
+/** All that `ValidationPipe` says under `disableErrorMessages`. */
+const NO_DETAILS = new Set<unknown>(['Bad Request', 'Unprocessable Entity']);
+
+/** Nest's pipes throw ordinary exceptions, which only their content tells from a handler's. */
+export function isPipeRejection(error: unknown): boolean {
+  if (isOutageError(error)) return false;
+  if (error instanceof RpcException) {
+    const content = error.getError();
+    return content instanceof HttpException ? isPipeRejection(content) : rejects(content);
+  }
+  if (!(error instanceof HttpException) || error.getStatus() >= 500) return false;
+  return NO_DETAILS.has(error.message) || rejects(error.getResponse());
+}
+
+/** A list of what is wrong, or one of the messages above, bare or as an object's `message`. */
+function rejects(content: unknown): boolean {
+  const message = (content as { message?: unknown } | null | undefined)?.message ?? content;
+  return Array.isArray(message) || (typeof message === 'string' && REJECTION.test(message));
+}
