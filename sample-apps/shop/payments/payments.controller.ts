@@ -15,9 +15,10 @@ export class PaymentsController {
   }
 
   // No outbox is needed here. After a crash between the charge and the emit, the record comes
-  // again, and the stored outcome is published then.
+  // again, and the stored outcome is published then. A charge is never given up, and while
+  // Kafka or the database is away, the breaker holds new charges back.
   @EventPattern(PaymentDue)
-  @HandlerOptions({ retry: { attempts: Infinity } })
+  @HandlerOptions({ circuitBreaker: true, retry: { attempts: Infinity } })
   async charge(@Payload() due: PaymentDue, @Ctx() context: KafkaRecordContext): Promise<void> {
     const { orderId, customer } = due;
     const settled = { orderId, customer, outcome: this.wallets.charge(due) };
