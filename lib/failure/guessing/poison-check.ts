@@ -76,7 +76,7 @@ class PoisonCheck {
     });
   }
 
-  get #isClosed(): boolean {
+  #isClosed(): boolean {
     return this.#breaker.circuit.isClosed;
   }
 
@@ -86,11 +86,11 @@ class PoisonCheck {
 
   async #callSuspect(nothingCame: boolean): Promise<Step> {
     // A dependency that is only just back may go down again, so its first success is no proof.
-    const dependencyWorks = this.#isClosed && this.#othersHaveWorked();
+    const dependencyWorks = this.#isClosed() && this.#othersHaveWorked();
     if (!(await this.#calls.awaitTurn([this.#suspect]))) return UNDECIDED;
     await this.#call(this.#suspect);
     if (!this.#isExhausted(this.#suspect)) return UNDECIDED;
-    if (dependencyWorks && this.#isClosed) return { name: 'decided', giveUp: [this.#suspect] };
+    if (dependencyWorks && this.#isClosed()) return { name: 'decided', giveUp: [this.#suspect] };
     if (nothingCame && !this.#breaker.seesOutage) {
       return { name: 'decided', giveUp: [...this.#line.keys()] };
     }
@@ -104,7 +104,7 @@ class PoisonCheck {
     for (let index = 1; !this.#calls.job.stopping && !this.#othersHaveWorked(); index++) {
       const witness = line[index] ?? this.#addWitness();
       if (!witness) break;
-      if (!this.#isClosed) allowed ??= this.#takeWitnessAllowance();
+      if (!this.#isClosed()) allowed ??= this.#takeWitnessAllowance();
       if (allowed === 0 || !(await this.#callOutOfTurn(witness))) break;
       if (!this.#line.has(witness)) {
         if (this.#othersHaveWorked()) return { name: 'recheck', witness };
@@ -127,7 +127,7 @@ class PoisonCheck {
     for (const entry of [...this.#line.keys()]) {
       if (entry !== this.#suspect && entry.record.offset > witness.record.offset) continue;
       if (!mustPrecede(entry, witness)) {
-        if (!this.#isClosed || !(await this.#callOutOfTurn(entry))) continue;
+        if (!this.#isClosed() || !(await this.#callOutOfTurn(entry))) continue;
       }
       giveUp.push(entry);
     }
@@ -139,7 +139,7 @@ class PoisonCheck {
     const calls = this.#calls;
     const retried = [...this.#line.keys()].find((entry) => !this.#isExhausted(entry));
     let left = this.#breaker.circuit.resetMs;
-    for (; left > 0 && this.#isClosed && !this.#othersHaveWorked(); left -= LOOK_AGAIN_MS) {
+    for (; left > 0 && this.#isClosed() && !this.#othersHaveWorked(); left -= LOOK_AGAIN_MS) {
       if (retried) await calls.sleep(calls.path.policy.delayAfter(retried.attempts));
       if (retried ?? this.#addWitness()) break;
       if (!(await calls.sleep(Math.min(left, LOOK_AGAIN_MS)))) break;
