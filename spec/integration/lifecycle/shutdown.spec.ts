@@ -108,6 +108,29 @@ describe.concurrent('closing a hybrid app', () => {
     expect(await offsetsOf(groupId, topic)).toEqual([1]);
   });
 
+  it('makes no dead letter of a call that fails meanwhile', async (test) => {
+    const finish = gate();
+    let calls = 0;
+    const handle = async () => {
+      calls++;
+      await finish.promise;
+      throw new Error('The pool has ended');
+    };
+    const defaults = { retry: { attempts: 1 } };
+    const { app, server, topic, groupId } = await createHybrid(test, handle, {}, { defaults });
+    const dlq = await createTopic(`${topic}.dlq`);
+    await produce(topic, ['first']);
+    await app.startAllMicroservices();
+    await until(() => calls > 0);
+    const closed = app.close();
+    await until(() => isDrained(server));
+    finish.open();
+    await closed;
+
+    expect(await readAll(dlq)).toHaveLength(0);
+    expect([calls, await offsetsOf(groupId, topic)]).toEqual([1, [0]]);
+  });
+
   it('waits for a stuck call only for the grace period', async (test) => {
     let signal: AbortSignal | undefined;
     let abortedAtDestroy: boolean | undefined;
