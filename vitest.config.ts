@@ -67,6 +67,17 @@ export default defineConfig({
       {
         extends: true,
         test: {
+          name: 'outages',
+          include: ['spec/outages/**/*.spec.ts'],
+          globalSetup: ['spec/support/global-setup.ts'],
+          setupFiles: ['spec/support/setup.ts'],
+          testTimeout: 180_000,
+          hookTimeout: 120_000,
+        },
+      },
+      {
+        extends: true,
+        test: {
           name: 'cluster',
           include: ['spec/cluster/**/*.spec.ts'],
           // Each file starts JVMs of its own.
