@@ -82,6 +82,13 @@ const ALLOWED: Record<string, Story> = {
     h.revoke('a', 'clean');
     h.handle('b', 'manual', A1);
   },
+  'sendOffsets for the records of a running call': (h) => {
+    h.publish('manual', A1);
+    const end = h.start('a', 'manual', [A1]);
+    h.note('a', { type: 'sendOffsets', log: 'manual', partition: 0, offset: 1 });
+    h.commit('a', 'manual', 1);
+    end();
+  },
   'a retry beside a call that has passed its deadline': (h) => {
     h.publish('timed', A1);
     const end = h.start('a', 'timed', [A1]);
@@ -421,6 +428,13 @@ const PLANTED: Record<ViolationKind, Record<string, Story>> = {
       h.publish('manual', A1, B);
       const ends = [A1, B].map((id) => h.start('a', 'manual', [id]));
       h.note('a', { type: 'commitOffsets', call: h.call, log: 'manual', partition: 0, offset: 2 });
+      h.commit('a', 'manual', 2);
+      for (const end of ends) end();
+    },
+    'sendOffsets passes another call that is running': (h) => {
+      h.publish('manual', A1, B);
+      const ends = [A1, B].map((id) => h.start('a', 'manual', [id]));
+      h.note('a', { type: 'sendOffsets', log: 'manual', partition: 0, offset: 2 });
       h.commit('a', 'manual', 2);
       for (const end of ends) end();
     },

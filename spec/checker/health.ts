@@ -22,7 +22,7 @@ export function* checkHealth(timeline: Timeline): Findings {
     const { worker, at } = event;
     if (event.type === 'paused') resumedAt.set(`${worker}/${event.route}`, Infinity);
     if (event.type === 'resumed') resumedAt.set(`${worker}/${event.route}`, at);
-    if (event.type === 'seek' || event.type === 'draining') restartedAt.set(worker, at);
+    if (['seek', 'draining', 'drained'].includes(event.type)) restartedAt.set(worker, at);
     if (event.type === 'revoking') revoking.add(worker);
     if (event.type === 'revoked') revoking.delete(worker);
     if (event.type !== 'health' || event.status !== 'up' || revoking.has(worker)) continue;
@@ -33,14 +33,15 @@ export function* checkHealth(timeline: Timeline): Findings {
     if (isCurrent && unwrittenMs > Math.min(stuckMs, LONGEST_WRITE_MS) + MARGIN_MS) {
       yield ['hidden stall', `${worker} is up, with a write unanswered for ${unwrittenMs} ms`];
     }
-    for (const [input, { since, call }] of progress.worksOf(worker)) {
+    for (const [input, { since, call, handled }] of progress.worksOf(worker)) {
       const isRunning = at < call.endsAt;
       if (progress.mayPass(worker, input) || (call.at < restart && !isRunning)) continue;
       const resumed = resumedAt.get(`${worker}/${input.routeName}`) ?? 0;
       const counted = Math.max(since < restart ? call.at : since, resumed);
       const ageMs = toMs(at - (isRunning ? Math.min(counted, call.at) : counted));
       if (ageMs <= stuckMs + MARGIN_MS) continue;
-      yield ['hidden stall', `${worker} is up, and began ${inputName(input)} ${ageMs} ms ago`];
+      const what = `${inputName(input)}${handled && input.route.manualAck ? ', unacknowledged,' : ''}`;
+      yield ['hidden stall', `${worker} is up, and began ${what} ${ageMs} ms ago`];
       break;
     }
   }

@@ -126,7 +126,9 @@ export class Progress {
     // A word that an earlier assignment's call gives says nothing about this one's.
     if (what === 'acknowledged') work.acknowledged ||= work.call === call;
     if (what === 'stored' || what === 'written') work.stored = true;
-    if (what === 'written' || what === 'skipped') work.written = work.endedAt !== undefined;
+    // While the record has attempts left, the write can only be an earlier assignment's.
+    const isLast = work.handled || work.failure?.exhausted;
+    if (what === 'written' || what === 'skipped') work.written = isLast;
     if (what === 'waived' || what === 'skipped' || what === 'duplicate') work.waived = true;
     if (this.#isPassable(assignment, input, work)) this.passable.add(input);
   }

@@ -37,8 +37,10 @@ export function* checkReplays(timeline: Timeline): Findings {
     }
   }
   const duplicates = new Set(timeline.steps('duplicate').map(({ input }) => input));
+  const failures = timeline.steps('failed').filter(({ failure }) => failure!.named);
+  const named = new Set(failures.map(({ input }) => input));
   for (const [later, replayed] of due) {
-    if (skipped.has(later) || duplicates.has(later)) continue;
+    if (skipped.has(later) || duplicates.has(later) || named.has(later)) continue;
     yield ['stale replay', `${inputName(replayed)} came again, and ${inputName(later)} did not`];
   }
 }

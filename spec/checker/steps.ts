@@ -76,7 +76,10 @@ export class StepReader {
         const timeoutMs = call.inputs[0]?.route.timeoutMs ?? Infinity;
         // Node's timers may fire a millisecond early.
         if (event.at !== call.abortedAt || toMs(event.at - call.at) < timeoutMs - 1) return [];
-        return unresolved().map((input) => failed(input, call, false, false));
+        const isOwn = unresolved().length === 1;
+        return unresolved().map((input) =>
+          failed(input, call, { named: false, final: false, isOwn }),
+        );
       }
       case 'resolved': {
         const inputs = aborted ? [] : call.inputs.slice(call.resolved, event.count);
@@ -153,15 +156,17 @@ function wordOf(call: Call, given: Position): Step[] {
 
 function stepOfEnd(input: Input, call: Call, end: EventOf<'end'>): Step[] {
   const lists = (ids: number[] | undefined) => ids?.includes(input.id) ?? false;
-  if (lists(end.failed)) return [failed(input, call, lists(end.named), lists(end.final))];
-  return lists(end.unresolved) ? [] : [{ input, what: 'handled', call }];
+  if (!lists(end.failed)) return lists(end.unresolved) ? [] : [{ input, what: 'handled', call }];
+  const named = lists(end.named);
+  const isOwn = named || end.failed.length - (end.named?.length ?? 0) === 1;
+  return [failed(input, call, { named, final: lists(end.final), isOwn })];
 }
 
-function failed(input: Input, call: Call, named: boolean, final: boolean): Step {
+/** `isOwn`: no other record shares the error. If one does, the batch is split first. */
+function failed(input: Input, call: Call, how: Record<'named' | 'final' | 'isOwn', boolean>): Step {
+  const { named, final, isOwn } = how;
   const { attempts, retryTopics = [], onExhausted } = input.route;
   const exhausted = onExhausted !== 'block' && (final || call.attempt >= attempts);
-  // A batch that throws is split before any of its records is given up.
-  const isOwn = named || call.inputs.length - call.resolved === 1;
   const toRetryTopic = exhausted && isOwn && !final && input.stage < retryTopics.length;
   return { input, what: 'failed', call, failure: { named, final, exhausted, toRetryTopic } };
 }

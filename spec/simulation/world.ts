@@ -27,7 +27,7 @@ export class World {
   /** Those that are running, or starting. */
   readonly services = new Set<Service>();
   /** By id, with the number of calls so far. */
-  readonly records: { plan: RecordPlan; calls: number }[] = [];
+  readonly records: { plan: RecordPlan; calls: number; copied?: boolean }[] = [];
   /** By correlation id. */
   readonly requests = new Map<string, Position & { id: number }>();
   /** What the shared dedupe store holds. */

@@ -67,7 +67,7 @@ export const ACTIONS: Record<string, (call: Call) => boolean | Promise<boolean>>
     return true;
   },
 
-  resolveOffset(call) {
+  async resolveOffset(call) {
     const firstFailure = call.ids.findIndex((id) => call.failures.has(id));
     const half = Math.ceil(call.ids.length / 2);
     const count = firstFailure < 0 ? half : Math.min(half, firstFailure);
@@ -76,6 +76,8 @@ export const ACTIONS: Record<string, (call: Call) => boolean | Promise<boolean>>
     if (!call.route.transactional)
       call.service.link.note({ type: 'resolved', call: call.number, count });
     for (const offset of call.offsets.slice(0, count)) call.batch.getResolveOffset()(offset);
+    if (call.route.manualAck)
+      await commitOffsets(call, Math.max(...call.offsets.slice(0, count)) + 1);
     return true;
   },
 

@@ -103,7 +103,9 @@ export class Call {
     const isPoisoned = record.plan.poisoned && (!world.calm || world.poisonLasts(this.topic));
     const fails = plan.fails ?? (isPoisoned ? (id % 2 ? 'thrown' : 'named') : undefined);
     if (fails) this.failures.set(id, fails);
-    return plan;
+    const isFirstCopy = this.isCopy && !record.copied && !world.calm;
+    record.copied ||= this.isCopy;
+    return isFirstCopy && record.plan.copyMs ? { ...plan, ms: record.plan.copyMs } : plan;
   }
 
   /** Returns the error that the call throws, if any. */

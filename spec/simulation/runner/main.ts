@@ -1,11 +1,11 @@
 /* `npm run test:simulation`: plays many seeds, or shows one. */
 import { availableParallelism } from 'node:os';
 import { parseArgs } from 'node:util';
+import { tally } from '../../checker/collections.js';
 import { Pool, seedsFrom } from './pool.js';
 import type { Summary } from './worker.js';
 
-const PROGRESS_EVERY = 10_000;
-const SEEDS_NAMED = 20;
+const PROGRESS_EVERY = 1000;
 
 const { values } = parseArgs({
   options: {
@@ -27,16 +27,16 @@ function whole(name: string, text: string = values[name]): number {
 const failingIn = ({ failures }: Summary) => new Set(failures.map(({ seed }) => seed)).size;
 
 async function playAll(pool: Pool): Promise<boolean> {
-  const summary = await pool.play(seedsFrom(whole('start'), whole('seeds')), (sum) => {
+  const summary = await pool.play(seedsFrom(whole('start'), whole('seeds')), (sum, part) => {
+    // At once, so that a run which is cut short has still said what it found.
+    for (const { seed, kind, detail } of part.failures) console.log(`${seed}, ${kind}: ${detail}`);
     if (sum.played % PROGRESS_EVERY === 0)
       console.log(`${sum.played} seeds, ${failingIn(sum)} failing`);
   });
   const { failures, played, cpuMs, counts } = summary;
   if (values.counts) console.table(counts);
-  for (const kind of new Set(failures.map((failure) => failure.kind))) {
-    const all = failures.filter((failure) => failure.kind === kind);
-    console.log(`${kind}, in ${all.length} seeds:`);
-    for (const { seed, detail } of all.slice(0, SEEDS_NAMED)) console.log(`  ${seed}: ${detail}`);
+  for (const [kind, count] of tally(failures.map((one) => one.kind))) {
+    console.log(`${kind}, in ${count} seeds`);
   }
   if (failures.length > 0 && !values.brief) console.log((await pool.replay(failures[0].seed)).text);
   const cost = (cpuMs / played).toFixed(1);

@@ -41,7 +41,10 @@ export class Pool {
     while (this.#workers.length < size) this.#workers.push(fork(outfile, { execArgv: NODE_FLAGS }));
   }
 
-  async play(seeds: number[], onProgress?: (sum: Summary) => void): Promise<Summary> {
+  async play(
+    seeds: number[],
+    onProgress?: (sum: Summary, part: Summary) => void,
+  ): Promise<Summary> {
     const sum: Summary = { played: 0, cpuMs: 0, failures: [], counts: {}, digests: {} };
     let next = 0;
     const work = async (worker: ChildProcess) => {
@@ -55,7 +58,7 @@ export class Pool {
         for (const [name, count] of Object.entries(part.counts)) {
           sum.counts[name] = (sum.counts[name] ?? 0) + count;
         }
-        onProgress?.(sum);
+        onProgress?.(sum, part);
       }
     };
     await Promise.all(this.#workers.map(work));

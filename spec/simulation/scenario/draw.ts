@@ -117,6 +117,7 @@ function drawRecord(random: Random, mix: Mix, server: ServerPlan): RecordPlan {
     lane: random.pick(['x', 'y']),
     dedupeKey: random.maybe(0.7, () => random.pick(['p', 'q', 'r', 's'])),
     poisoned: random.maybe(mix.poisoned, () => true),
+    copyMs: random.maybe(0.25, () => 3000),
     calls: random.list(random.below(4), () => drawCall(random, mix, server)),
   };
 }

@@ -34,6 +34,8 @@ export interface RecordPlan {
   lane?: string;
   dedupeKey?: string;
   poisoned?: boolean;
+  /** How long its first call from a retry topic takes. Few records get that far by `calls`. */
+  copyMs?: number;
   /** Its first calls, in whichever process. Later ones succeed at once. */
   calls?: CallPlan[];
 }
