@@ -4,6 +4,7 @@ import { Timeline } from '../checker/timeline.js';
 import type { Findings, Violation, ViolationKind } from '../checker/violation.js';
 import { EVIDENCE, type FaultKind } from './fault-kinds.js';
 import { checkFeatures, countFeatures } from './features.js';
+import { checkOutages, outageFiguresOf } from './outages.js';
 
 export interface Verdict {
   violations: Violation<ViolationKind | 'idle fault' | 'idle feature'>[];
@@ -11,6 +12,7 @@ export interface Verdict {
   peaks: ReturnType<typeof highestUseOf>;
   /** How often each feature fired, over all routes. */
   features: Record<string, number>;
+  outages: ReturnType<typeof outageFiguresOf>;
   /** Where the history was saved, if it has violations. */
   kept?: string;
 }
@@ -21,11 +23,19 @@ export function checkRun(history: History, planned: readonly FaultKind[]): Verdi
   const violations = [
     ...check(timeline),
     ...checkReplyLogs(timeline),
+    ...checkOutages(timeline),
     ...checkFaults(timeline, planned),
     ...checkFeatures(timeline),
   ];
   const features = countFeatures(timeline);
-  return { violations, features, figures: figuresOf(timeline), peaks: highestUseOf(timeline) };
+  const outages = outageFiguresOf(timeline);
+  return {
+    violations,
+    features,
+    outages,
+    figures: figuresOf(timeline),
+    peaks: highestUseOf(timeline),
+  };
 }
 
 /** The check of commits takes the server's word that a reply was stored. The topic must agree. */

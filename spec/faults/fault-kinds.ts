@@ -28,6 +28,9 @@ export const EVIDENCE = {
   'kill leader': moved,
   'kill coordinator': moved,
   'rolling restart': moved,
+  'long outage': is('cut'),
+  'SIGTERM consumer in an outage': exited(0),
+  'SIGKILL consumer in an outage': exited('SIGKILL'),
 };
 
 export type FaultKind = keyof typeof EVIDENCE;
@@ -46,6 +49,13 @@ export const BROKER_FAULTS: readonly FaultKind[] = [
   'rolling restart',
 ];
 
+/** The handlers' dependency is away from the start of each of these to its end. */
+export const OUTAGE_FAULTS: readonly FaultKind[] = [
+  'long outage',
+  'SIGTERM consumer in an outage',
+  'SIGKILL consumer in an outage',
+];
+
 export const CRASH_FAULTS = (Object.keys(EVIDENCE) as FaultKind[]).filter(
-  (kind) => !CLEAN_FAULTS.includes(kind) && !BROKER_FAULTS.includes(kind),
+  (kind) => ![...CLEAN_FAULTS, ...BROKER_FAULTS, ...OUTAGE_FAULTS].includes(kind),
 );

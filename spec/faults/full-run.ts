@@ -1,30 +1,42 @@
-/* `npm run test:faults`: every kind of fault, on a cluster of three nodes. */
+/* `npm run test:faults`: every kind of fault, on three nodes. Name phases after `--` to run only those. */
 import { startCluster } from '../../scripts/broker/index.js';
 import type { Verdict } from './check.js';
-import { BROKER_FAULTS, CLEAN_FAULTS, CRASH_FAULTS } from './fault-kinds.js';
+import { BROKER_FAULTS, CLEAN_FAULTS, CRASH_FAULTS, OUTAGE_FAULTS } from './fault-kinds.js';
 import { runPhase, type Phase } from './harness/phase.js';
 import { chooseSeed } from './random.js';
-import { ROUTE_NAMES } from './workload.js';
+import { OUTAGE_ROUTES, STEADY_ROUTES } from './workload.js';
 
 const times = <T>(count: number, items: readonly T[]): T[] => Array(count).fill(items).flat();
 
-const PHASES: Pick<Phase, 'name' | 'faults' | 'records' | 'sessionMs'>[] = [
-  { name: 'clean', faults: times(4, CLEAN_FAULTS), records: 100_000, sessionMs: 30_000 },
-  { name: 'crashes', faults: times(2, CRASH_FAULTS), records: 200_000, sessionMs: 3000 },
+const STEADY = { routes: STEADY_ROUTES, bulkRate: 1000 };
+
+const PHASES: Omit<Phase, 'seed' | 'brokers'>[] = [
+  { ...STEADY, name: 'clean', faults: times(4, CLEAN_FAULTS), records: 100_000, sessionMs: 30_000 },
+  { ...STEADY, name: 'crashes', faults: times(2, CRASH_FAULTS), records: 200_000, sessionMs: 3000 },
   {
+    ...STEADY,
     name: 'brokers',
     faults: [...BROKER_FAULTS, 'kill leader', 'kill coordinator', 'SIGKILL consumer'],
     records: 200_000,
     sessionMs: 6000,
   },
+  {
+    name: 'outages',
+    routes: OUTAGE_ROUTES,
+    bulkRate: 200,
+    faults: OUTAGE_FAULTS,
+    records: 20_000,
+    sessionMs: 4000,
+  },
 ];
 
-function summary({ figures, features, peaks, violations }: Verdict) {
+function summary({ figures, features, outages, peaks, violations }: Verdict) {
   const count = (wanted: string) => violations.filter(([kind]) => kind === wanted).length;
   const mostUsed = Object.entries(peaks).map(([limit, peak]) => [`peak of ${limit}`, peak]);
   return {
     ...figures,
     ...features,
+    ...outages,
     ...Object.fromEntries(mostUsed),
     lost: count('lost'),
     'out of order': count('out of order'),
@@ -47,15 +59,7 @@ const table: Record<string, Record<string, unknown>> = {};
 async function run(phase: (typeof PHASES)[number]): Promise<void> {
   const progress = (line: string) => console.log(`${seconds()} s, ${phase.name}: ${line}`);
   const { brokers } = cluster;
-  const verdict = await runPhase({
-    routes: ROUTE_NAMES,
-    ...phase,
-    seed,
-    cluster,
-    brokers,
-    bulkRate: 1000,
-    progress,
-  });
+  const verdict = await runPhase({ ...phase, seed, cluster, brokers, progress });
   for (const [row, value] of Object.entries(summary(verdict))) {
     (table[row] ??= {})[phase.name] = value;
   }

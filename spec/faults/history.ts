@@ -1,6 +1,13 @@
 import type { Event, History } from '../checker/history.js';
 import { CLEAN_FAULTS, type FaultKind } from './fault-kinds.js';
-import { ATTEMPTS, HEARTBEAT_MS, LIMITS, RETRY_TOPIC_MS, ROUTES } from './workload.js';
+import {
+  ATTEMPTS,
+  DEFAULT_ATTEMPTS,
+  HEARTBEAT_MS,
+  LIMITS,
+  RETRY_TOPIC_MS,
+  ROUTES,
+} from './workload.js';
 import type { RouteName } from './workload.js';
 
 /** Of a rebalance: kafkajs's rebalance timeout, less a margin. That of a close is longer. */
@@ -37,13 +44,14 @@ export function historyOf(events: Event[], { routes, faults, sessionMs }: Plan) 
   };
   for (const name of routes) {
     const { concurrency = 1, maxSize, retryTopic, transactional, request } = ROUTES[name];
-    const { timeoutMs, manualAck } = ROUTES[name];
+    const { timeoutMs, manualAck, dependent } = ROUTES[name];
+    // `breaker` stays unset. It allows calls out of turn, which `circuitBreaker: true` never makes.
     history.routes[name] = {
       kind: request ? 'request' : maxSize ? 'batch' : 'event',
       concurrency,
       maxSize,
-      attempts: request ? 1 : ATTEMPTS,
-      retryTopics: retryTopic ? [RETRY_TOPIC_MS] : [],
+      attempts: request ? 1 : dependent === 'without breaker' ? DEFAULT_ATTEMPTS : ATTEMPTS,
+      retryTopics: retryTopic ? [RETRY_TOPIC_MS] : undefined,
       transactional,
       timeoutMs,
       manualAck,

@@ -3,13 +3,13 @@ import { brokers } from '../support/kafka.js';
 import { CLEAN_FAULTS } from './fault-kinds.js';
 import { runPhase, type Phase } from './harness/phase.js';
 import { chooseSeed } from './random.js';
-import { LIMITS, ROUTE_NAMES } from './workload.js';
+import { LIMITS, STEADY_ROUTES } from './workload.js';
 
 const seed = chooseSeed();
 console.log(`FAULT_SEED=${seed}`);
 
 async function survives(expect, phase: Pick<Phase, 'name' | 'faults' | 'sessionMs'>) {
-  const common = { seed, brokers: brokers(), routes: ROUTE_NAMES, records: 5000, bulkRate: 200 };
+  const common = { seed, brokers: brokers(), routes: STEADY_ROUTES, records: 5000, bulkRate: 200 };
   const { violations, figures, peaks, kept } = await runPhase({ ...phase, ...common });
   expect(violations.slice(0, 20), `FAULT_SEED=${seed}, history in ${kept}`).toEqual([]);
   // The checks had something to check.

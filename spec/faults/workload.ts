@@ -18,7 +18,12 @@ export interface Route {
   manualAck?: boolean;
   /** Its dead letters are sent again throughout the run. */
   redriven?: boolean;
+  /** Each call needs the dependency. Without a breaker, it has the transport's default retries. */
+  dependent?: 'with breaker' | 'without breaker';
 }
+
+const BREAKER = { dependent: 'with breaker' } as const;
+const PLAIN = { dependent: 'without breaker' } as const;
 
 const TABLE = {
   serial: { rate: 20, poisonEvery: 43, redriven: true },
@@ -32,11 +37,28 @@ const TABLE = {
   'tx-batch': { rate: 25, poisonEvery: 101, maxSize: 50, transactional: true },
   request: { rate: 12, concurrency: 4, request: true },
   'serial-request': { rate: 8, request: true },
+  // These rates leave most call slots free, so that a backlog clears fast even on a busy machine.
+  'breaker-serial': { rate: 7, poisonEvery: 43, ...BREAKER },
+  breaker: { rate: 8, concurrency: 4, poisonEvery: 41, retryTopic: true, ...BREAKER },
+  'breaker-batch': { rate: 20, concurrency: 2, poisonEvery: 211, maxSize: 50, ...BREAKER },
+  // It has no poison, because a search for one takes a dozen transactions out of the catch-up.
+  'breaker-tx': { rate: 8, maxSize: 50, transactional: true, ...BREAKER },
+  'plain-serial': { rate: 7, ...PLAIN },
+  plain: { rate: 8, concurrency: 4, ...PLAIN },
+  'plain-batch': { rate: 30, concurrency: 2, maxSize: 50, ...PLAIN },
 } satisfies Record<string, Route>;
 
 export type RouteName = keyof typeof TABLE;
 export const ROUTES: Record<RouteName, Route> = TABLE;
-export const ROUTE_NAMES = Object.keys(ROUTES) as RouteName[];
+const NAMES = Object.keys(ROUTES) as RouteName[];
+
+export const STEADY_ROUTES = NAMES.filter((name) => !ROUTES[name].dependent);
+/** The first two share the servers with the others, and take the clients' bursts. */
+export const OUTAGE_ROUTES: RouteName[] = [
+  'batch',
+  'request',
+  ...NAMES.filter((name) => ROUTES[name].dependent),
+];
 
 /** Low enough for the load to reach them. */
 export const LIMITS = {
@@ -49,6 +71,7 @@ export const LIMITS = {
 export const PARTITIONS = 4;
 /** In place. Later ones come through the retry topic, or from the splitting of a batch. */
 export const ATTEMPTS = 3;
+export const DEFAULT_ATTEMPTS = 5;
 export const RETRY_TOPIC_MS = 200;
 export const HEARTBEAT_MS = 200;
 

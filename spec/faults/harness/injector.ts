@@ -2,15 +2,20 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import type { KafkaCluster } from '../../../scripts/broker/index.js';
 import type { Event } from '../../checker/history.js';
 import { ApiKey } from '../../support/proxy.js';
-import { EVIDENCE, type FaultKind } from '../fault-kinds.js';
+import { EVIDENCE, OUTAGE_FAULTS, type FaultKind } from '../fault-kinds.js';
 import { now } from '../history.js';
 import type { Random } from '../random.js';
 import { logsOf, MANUAL, PARTITIONS, topicOf, type RouteName } from '../workload.js';
 import { Backlog } from './backlog.js';
+import type { Dependency } from './dependency.js';
 import type { Fleet, Role, Worker } from './fleet.js';
 import { OFFSETS_TOPIC, type Inspector } from './inspector.js';
 
 const CLUSTER = 'cluster';
+const DEPENDENCY = 'dependency';
+const LONG_OUTAGE_MS = 20_000;
+/** Longer than the default retries last, so that a record can use up its attempts. */
+const SHORT_OUTAGE_MS = 10_000;
 
 const inMainGroup = (type: Event['type']) => (event: Event) =>
   event.type === type && !event.worker.endsWith(MANUAL);
@@ -21,6 +26,7 @@ export interface Stage {
   sessionMs: number;
   fleet: Fleet;
   inspector: Inspector;
+  dependency: Dependency;
   random: Random;
   cluster: KafkaCluster | undefined;
 }
@@ -51,6 +57,9 @@ export class Injector {
     const proves = (event: Event) => event.worker === target && EVIDENCE[kind](event);
     await this.#fleet.sees(`"${kind}" to take effect on ${target}`, from, proves);
     this.#fleet.note(target, { type: 'fault', kind, until: now() }, from);
+    if (!OUTAGE_FAULTS.includes(kind)) return;
+    const until = now();
+    await this.#fleet.until('the backlog of the outage', () => this.#backlog.isClearedTo(until));
   }
 
   /** Without this wait, the next fault's rebalance would mend a stalled partition, and hide it. */
@@ -77,6 +86,7 @@ export class Injector {
   /** Returns the name of the target. */
   async #cause(kind: FaultKind, from: number): Promise<string> {
     const { random, sessionMs, inspector, run, routes } = this.#stage;
+    if (OUTAGE_FAULTS.includes(kind)) return this.#outage(kind);
     switch (kind) {
       case 'consumer joins':
         return (await this.#add('consumer')).name;
@@ -125,6 +135,25 @@ export class Injector {
       default:
         this.#fleet.order(worker, { cut: ApiKey[kind.split(' ')[2]] });
     }
+    return worker.name;
+  }
+
+  async #outage(kind: FaultKind): Promise<string> {
+    const { dependency, random } = this.#stage;
+    const onReset = () => this.#fleet.note(DEPENDENCY, { type: 'cut' });
+    if (kind === 'long outage') {
+      await dependency.downDuring(() => sleep(LONG_OUTAGE_MS), onReset);
+      return DEPENDENCY;
+    }
+    const worker = this.#pick('consumer');
+    const replace = async () => {
+      await sleep(1000 + random.below(2000));
+      await this.#end(worker, kind.startsWith('SIGKILL') ? 'SIGKILL' : 'SIGTERM');
+      // The newcomer must meet the outage too, knowing nothing of it.
+      await this.#fleet.hears(await this.#add('consumer'), 'start');
+      await sleep(1000);
+    };
+    await dependency.downDuring(() => Promise.all([replace(), sleep(SHORT_OUTAGE_MS)]), onReset);
     return worker.name;
   }
 

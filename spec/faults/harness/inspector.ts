@@ -16,7 +16,10 @@ function toStored(route: RouteName, log: LogName, record: StoredRecord): Stored 
   const stored: Stored = { partition, offset: Number(offset), key: String(key), id };
   if (log === route) {
     const rounds = roundsOf(headers);
-    return { ...stored, poisoned: isPoisoned(route, id, rounds), redriven: rounds > 0 };
+    // Without a breaker, an outage may cost a good record. Its own check says how many.
+    const mayBeLost = ROUTES[route].dependent === 'without breaker';
+    const poisoned = mayBeLost ? undefined : isPoisoned(route, id, rounds);
+    return { ...stored, poisoned, redriven: rounds > 0 };
   }
   if (log !== `${route}.dlq`) return stored;
   const header = (name: string) => headers[`kafka_dlt-original-${name}`] as Buffer;

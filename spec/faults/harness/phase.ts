@@ -10,8 +10,9 @@ import type { FaultKind } from '../fault-kinds.js';
 import { historyOf } from '../history.js';
 import { Random } from '../random.js';
 import { ROUTES, type RouteName } from '../workload.js';
+import { Dependency } from './dependency.js';
 import { Fleet, type Role } from './fleet.js';
-import { Injector } from './injector.js';
+import { Injector, type Stage } from './injector.js';
 import { Inspector } from './inspector.js';
 import { Redriver } from './redriver.js';
 
@@ -36,14 +37,16 @@ export async function runPhase(phase: Phase): Promise<Verdict> {
   const { seed, brokers, routes, sessionMs, bulkRate } = phase;
   const run = unique('faults');
   const inspector = new Inspector(brokers, run, routes);
-  const fleet = new Fleet({ run, seed, brokers, routes, sessionMs, bulkRate });
+  const dependency = new Dependency();
+  const dependencyPort = await dependency.listen();
+  const fleet = new Fleet({ run, seed, brokers, routes, dependencyPort, sessionMs, bulkRate });
   const redriver = new Redriver(phase, run, fleet);
   const history = historyOf(fleet.events, phase);
   try {
     await Promise.all([fleet.build(), inspector.createTopics()]);
     await start(fleet);
     redriver.start();
-    await load(phase, run, fleet, inspector);
+    await load(phase, { run, fleet, inspector, dependency });
     await redriver.finish();
     await drain(fleet, inspector);
     Object.assign(history, await inspector.readLogs());
@@ -56,6 +59,7 @@ export async function runPhase(phase: Phase): Promise<Verdict> {
   } finally {
     await redriver.stop();
     await fleet.close();
+    await dependency.close();
   }
 }
 
@@ -64,10 +68,14 @@ async function start(fleet: Fleet): Promise<void> {
   for (const worker of roles.map((role) => fleet.spawn(role))) await fleet.hears(worker, 'ready');
 }
 
-async function load(phase: Phase, run: string, fleet: Fleet, inspector: Inspector) {
+async function load(
+  phase: Phase,
+  parts: Pick<Stage, 'run' | 'fleet' | 'inspector' | 'dependency'>,
+) {
+  const { fleet } = parts;
   const { routes, sessionMs, cluster } = phase;
   const random = new Random(`${phase.seed}/${phase.name}`);
-  const injector = new Injector({ run, routes, sessionMs, cluster, fleet, inspector, random });
+  const injector = new Injector({ ...parts, routes, sessionMs, cluster, random });
   for (const kind of random.shuffle(phase.faults)) {
     phase.progress?.(kind);
     await injector.inject(kind);

@@ -7,11 +7,12 @@ import type { Member } from './member.js';
 import { settings } from './worker.js';
 
 function optionsOf(route: RouteName): KafkaHandlerOptions {
-  const { concurrency, transactional, timeoutMs, retryTopic, request } = ROUTES[route];
-  if (request) return { concurrency };
+  const { concurrency, transactional, timeoutMs, retryTopic, request, dependent } = ROUTES[route];
+  if (request || dependent === 'without breaker') return { concurrency };
   const topics = retryTopic ? [RETRY_TOPIC_MS] : undefined;
   const retry = { attempts: ATTEMPTS, delayMs: 5, topics };
-  return { concurrency, transactional, timeoutMs, retry };
+  const circuitBreaker = dependent === 'with breaker' || undefined;
+  return { concurrency, transactional, timeoutMs, retry, circuitBreaker };
 }
 
 export function controllerOf(route: RouteName, member: Member) {

@@ -5,6 +5,7 @@ import { KafkaRecord } from 'nestjs-kafka-transport';
 import type { KafkaBatchContext, KafkaRecordContext } from 'nestjs-kafka-transport';
 import { ATTEMPTS, failuresOf, keyOf, roundsOf, ROUTES, topicOf } from '../workload.js';
 import type { RouteName } from '../workload.js';
+import { askDependency } from './dependency.js';
 import type { Member } from './member.js';
 import { settings } from './worker.js';
 
@@ -18,7 +19,7 @@ const LATE_ACK_MS = 1500;
 let calls = 0;
 
 export async function handle(member: Member, route: RouteName, ids: number[], context: Context) {
-  const { retryTopic, transactional, timeoutMs, manualAck, redriven } = ROUTES[route];
+  const { retryTopic, transactional, timeoutMs, manualAck, redriven, dependent } = ROUTES[route];
   const call = ++calls;
   const [attempt, partition] = [context.getAttempt(), context.getPartition()];
   const messages = 'fail' in context ? context.getMessages() : [context.getMessage()];
@@ -31,7 +32,15 @@ export async function handle(member: Member, route: RouteName, ids: number[], co
 
   let failed = ids;
   let named: number[] = [];
+  let unresolved: number[] | undefined;
   try {
+    if (dependent) {
+      await askDependency().catch((error) => {
+        // Under a breaker this is no attempt, so it must not count towards a copy or a dead letter.
+        if (dependent === 'with breaker') [failed, unresolved] = [[], ids];
+        throw error;
+      });
+    }
     // Also for records that then fail, whose output must never be seen.
     for (const id of transactional ? ids : []) {
       const output = new KafkaRecord({ id }, { key: keyOf(id) });
@@ -57,7 +66,7 @@ export async function handle(member: Member, route: RouteName, ids: number[], co
     failed = named = failing;
     if (manualAck) acknowledge(member, call, ids[0], context);
   } finally {
-    member.record({ type: 'end', call, failed, named });
+    member.record({ type: 'end', call, failed, named, unresolved });
   }
 }
 

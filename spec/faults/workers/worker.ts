@@ -14,6 +14,8 @@ export interface WorkerSettings {
   seed: string;
   brokers: string[];
   routes: readonly RouteName[];
+  /** Of the handlers' dependency, on loopback. */
+  dependencyPort: number;
   sessionMs: number;
   /** Records a second for the batch route. */
   bulkRate: number;
