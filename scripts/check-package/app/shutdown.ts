@@ -21,8 +21,8 @@ const called = new Promise<void>((resolve) => (onCall = resolve));
 
 @Controller()
 class Orders {
-  @EventPattern<string>(topic)
-  async handle() {
+  @EventPattern(topic)
+  async handle(_order: unknown) {
     say('call began');
     onCall();
     await sleep(1000);
