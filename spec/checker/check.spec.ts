@@ -357,6 +357,11 @@ const PLANTED: Record<ViolationKind, Record<string, Story>> = {
       h.start('a', 'delayed', [A1])(A1);
       h.handle('a', 'delayed', A2, A1);
     },
+    'a record is tried in place after it was passed on its way to the retry topic': (h) => {
+      h.publish('delayed', A1, A2);
+      h.exhaust('a', 'delayed', A1);
+      h.handle('a', 'delayed', A2, A1);
+    },
     'a later batch overtakes a failed record': (h) => {
       h.publish('batch', A1, A2, A3);
       h.start('a', 'batch', [A1, A2])(A1);

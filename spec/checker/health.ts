@@ -10,7 +10,7 @@ const MARGIN_MS = 2;
 
 /** Health is not `up` while a started record is older than `stuckMs`, or a write hangs. */
 export function* checkHealth(timeline: Timeline): Findings {
-  const { stuckMs } = timeline.history.timing;
+  const { stuckMs, graceMs } = timeline.history.timing;
   if (stuckMs === undefined) return;
   const progress = new Progress(timeline);
   /** By worker and route. Infinity during a pause. */
@@ -29,7 +29,8 @@ export function* checkHealth(timeline: Timeline): Findings {
 
     const restart = restartedAt.get(worker) ?? -1;
     const { unwrittenMs = 0 } = event;
-    const isCurrent = unwrittenMs < toMs(at - restart) || restart < 0;
+    // A seek gives up on the writes that its grace period did not see the end of.
+    const isCurrent = restart < 0 || unwrittenMs < toMs(at - restart) - graceMs;
     if (isCurrent && unwrittenMs > Math.min(stuckMs, LONGEST_WRITE_MS) + MARGIN_MS) {
       yield ['hidden stall', `${worker} is up, with a write unanswered for ${unwrittenMs} ms`];
     }

@@ -14,6 +14,8 @@ class Lane {
   readonly named = new Set<Input>();
   /** Out of attempts. A breaker may then call later records as witnesses. */
   readonly exhausted = new Set<Input>();
+  /** Free to leave for a retry topic or an error reply. Until it is passed, it may be tried again. */
+  readonly leaving = new Set<Input>();
   /** How many of its partition's seeks and drains the lane has gone back for. */
   rewinds = 0;
 }
@@ -90,10 +92,15 @@ export function* checkOrder(timeline: Timeline): Findings {
 function note(lane: Lane, step: Step): void {
   const { input, what, failure } = step;
   if (failure?.named) lane.named.add(input);
+  if (failure) {
+    if (failure.exhausted) lane.exhausted.add(input);
+    if (isThrough(step)) lane.leaving.add(input);
+    return;
+  }
   // A copy that an earlier assignment wrote does not end this one's retries.
   if (isThrough(step) && (step.call || what === 'duplicate' || lane.exhausted.has(input))) {
     lane.open.delete(input);
-  } else if (failure?.exhausted) lane.exhausted.add(input);
+  }
 }
 
 function byLane({ inputs }: Call): Map<Input[], Input[]> {
@@ -117,6 +124,11 @@ function* checkCall(
   const last = inputs.reduce((a, b) => (a.offset > b.offset ? a : b));
   const taken = new Set(inputs);
   const isRetry = inputs.every((input) => lane.open.has(input));
+  for (const input of lane.leaving) {
+    const isPassed = !taken.has(input) && input.offset < last.offset;
+    if (isPassed && !(isRetry && lane.named.has(input))) lane.open.delete(input);
+    if (taken.has(input) || !lane.open.has(input)) lane.leaving.delete(input);
+  }
   const blocks = (earlier: Input) => {
     if (earlier.offset > last.offset || taken.has(earlier) || isGone(earlier)) return false;
     if (earlier.route.breaker && lane.exhausted.has(earlier)) return false;

@@ -116,7 +116,9 @@ export class Progress {
     const seek = seeks.get(partitionName(input));
     const beforeSeek = call && seek && call.at < seek.at && input.offset >= seek.offset;
     const isOutcome = what === 'handled' || what === 'failed';
-    if (!work || beforeSeek || (isOutcome && work.call !== call)) {
+    // A late word is about the record, so it holds once the replay has handled that again.
+    const isStale = beforeSeek && !(what === 'waived' && work?.handled);
+    if (!work || isStale || (isOutcome && work.call !== call)) {
       // It belongs to an assignment, or to a reading of the partition, that is over.
       const needsMore = input.route.manualAck || input.route.kind === 'request';
       if (what !== 'failed' && !(what === 'handled' && needsMore)) this.passable.add(input);
