@@ -114,6 +114,13 @@ function byLane({ inputs }: Call): Map<Input[], Input[]> {
 const goesBack = (lane: Lane, input: Input) =>
   input.offset <= lane.highest && !lane.open.has(input);
 
+/** Dedupe leaves such a copy out of the batch. Calling it afterwards would be going back. */
+const isCopiedBy = ({ route, stored, offset }: Input, copy: Input) =>
+  route.dedupe &&
+  !!stored.dedupeKey &&
+  stored.dedupeKey === copy.stored.dedupeKey &&
+  offset < copy.offset;
+
 function* checkCall(
   call: Call,
   inputs: Input[],
@@ -131,6 +138,7 @@ function* checkCall(
   }
   const blocks = (earlier: Input) => {
     if (earlier.offset > last.offset || taken.has(earlier) || isGone(earlier)) return false;
+    if (inputs.some((input) => isCopiedBy(input, earlier))) return false;
     if (earlier.route.breaker && lane.exhausted.has(earlier)) return false;
     return !(isRetry && lane.open.has(earlier) && lane.named.has(earlier));
   };

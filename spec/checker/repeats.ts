@@ -11,9 +11,11 @@ function* handedOverBy(worker: string, progress: Progress): Generator<Input> {
   const heldLanes = new Set<Input[] | undefined>();
   for (const [input, work] of works) {
     const { named, toRetryTopic } = work.failure ?? {};
+    // Under a breaker, the records behind a named one may have run as its witnesses.
+    const givesUpOrder = toRetryTopic || (named && !input.route.breaker);
     if (progress.isFinished(input, work)) {
       if (!heldLanes.has(input.lane)) yield input;
-    } else if (input.lane && !named && !toRetryTopic) heldLanes.add(input.lane);
+    } else if (input.lane && !givesUpOrder) heldLanes.add(input.lane);
   }
 }
 
