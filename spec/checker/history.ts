@@ -71,8 +71,8 @@ type CallFact =
       unresolved?: number[];
       replyBytes?: number;
     }
-  /** The signal of a call that was still running. */
-  | { type: 'aborted'; call: number }
+  /** The signal of a call that was still running. What `fail` had named by then stays named. */
+  | { type: 'aborted'; call: number; named?: number[]; final?: number[] }
   /** `context.ack()`, without the ids that `fail` has named. If `late`, a stop may miss it. */
   | { type: 'ack'; call: number; except?: number[]; late?: boolean }
   /** `resolveOffset` has finished the call's first `count` records. */

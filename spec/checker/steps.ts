@@ -1,6 +1,6 @@
 import type { Call } from './calls.js';
 import { slot } from './collections.js';
-import { toMs, type Event, type EventOf, type Position } from './history.js';
+import { toMs, type Event, type EventOf, type Fact, type Position } from './history.js';
 import type { Input, Records } from './records.js';
 
 export interface Failure {
@@ -76,10 +76,8 @@ export class StepReader {
         const timeoutMs = call.inputs[0]?.route.timeoutMs ?? Infinity;
         // Node's timers may fire a millisecond early.
         if (event.at !== call.abortedAt || toMs(event.at - call.at) < timeoutMs - 1) return [];
-        const isOwn = unresolved().length === 1;
-        return unresolved().map((input) =>
-          failed(input, call, { named: false, final: false, isOwn }),
-        );
+        const timedOut = { ...event, failed: unresolved().map(({ id }) => id) };
+        return unresolved().flatMap((input) => stepOfEnd(input, call, timedOut));
       }
       case 'resolved': {
         const inputs = aborted ? [] : call.inputs.slice(call.resolved, event.count);
@@ -154,7 +152,11 @@ function wordOf(call: Call, given: Position): Step[] {
   return each(call.inputs.filter(isBelow), 'waived', call);
 }
 
-function stepOfEnd(input: Input, call: Call, end: EventOf<'end'>): Step[] {
+function stepOfEnd(
+  input: Input,
+  call: Call,
+  end: Omit<Extract<Fact, { type: 'end' }>, 'type'>,
+): Step[] {
   const lists = (ids: number[] | undefined) => ids?.includes(input.id) ?? false;
   if (!lists(end.failed)) return lists(end.unresolved) ? [] : [{ input, what: 'handled', call }];
   const named = lists(end.named);

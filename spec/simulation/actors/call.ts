@@ -64,7 +64,7 @@ export class Call {
       offsets: this.offsets,
       ...(this.isCopy && { stage: Number(stage), copies: readAt.map(({ offset }) => offset) }),
     });
-    const onAbort = () => this.ended || service.link.note({ type: 'aborted', call: this.number });
+    const onAbort = () => this.ended || this.#noteAbort();
     if (this.aborted) onAbort();
     else context.getSignal().addEventListener('abort', onAbort);
   }
@@ -92,6 +92,13 @@ export class Call {
     if (route.transactional) await this.#emitOutputs(done);
     if (route.manualAck && plan.ack !== 'first' && !thrown && !stopsEarly) await acknowledge(this);
     return this.#end(thrown, done);
+  }
+
+  #noteAbort(): void {
+    const named = [...this.named];
+    const final = named.filter((id) => this.failures.get(id) === 'final');
+    const details = named.length > 0 && { named, final };
+    this.service.link.note({ type: 'aborted', call: this.number, ...details });
   }
 
   #takePlan(id: number): CallPlan {
