@@ -18,7 +18,9 @@ export function* checkAttempts(timeline: Timeline): Findings {
   for (const event of timeline.events) {
     for (const { input, what, failure } of timeline.stepsOf(event)) {
       const { source } = input;
-      if (failure) failures.set(source, failure.final ? Infinity : (failures.get(source) ?? 0) + 1);
+      if (failure && !failure.free) {
+        failures.set(source, failure.final ? Infinity : (failures.get(source) ?? 0) + 1);
+      }
       if (what === 'skipped') yield* check(source, 'skipped', all(source));
       if (event.type !== 'forwarded') continue;
       const needed = event.to === 'dlq' ? all(source) : source.route.attempts + input.stage;

@@ -1,10 +1,13 @@
-import { callName } from './calls.js';
+import { callName, type Call } from './calls.js';
 import { slot } from './collections.js';
-import type { LimitName } from './history.js';
+import type { EventOf, LimitName } from './history.js';
 import { Progress } from './progress.js';
 import { partitionName } from './records.js';
 import type { Timeline } from './timeline.js';
 import type { Findings } from './violation.js';
+
+/** What a call adds to the buffered bytes while its records are retried. */
+const BACKOFF_BYTES = 2560;
 
 /** Something that takes up `amount` of a limit from one time to another. */
 interface Use {
@@ -43,15 +46,29 @@ function* usesOf(timeline: Timeline): Generator<Use> {
       yield { ...call, ...named('maxQueuedBytes'), amount: bytes };
     }
   }
-  for (const { worker, at, limit, value } of timeline.all('peak')) {
-    yield {
-      ...named(limit),
-      owner: `the health of ${worker} at ${at}`,
-      amount: value,
-      from: at,
-      to: at,
-    };
+  for (const peak of timeline.all('peak')) {
+    const { worker, at, limit: name, value: amount } = peak;
+    const mayPass = name === 'maxBufferedBytes' && amount > limits[name];
+    const limit = limits[name] + (mayPass ? BACKOFF_BYTES * backoffsAt(timeline, peak) : 0);
+    yield { name, limit, owner: `the health of ${worker} at ${at}`, amount, from: at, to: at };
   }
+}
+
+/** How many calls have left records that are being retried, up to the most that run at one time. */
+function backoffsAt(timeline: Timeline, { worker, at }: EventOf<'peak'>): number {
+  const progress = new Progress(timeline);
+  for (const event of progress.follow()) if (event.at >= at) break;
+  const waiting = new Map<string, Set<Call>>();
+  for (const [input, { since, call, handled, written }] of progress.worksOf(worker)) {
+    if (handled || written || (call.endsAt > at && call.at === since)) continue;
+    slot(waiting, partitionName(input), () => new Set()).add(call);
+  }
+  let count = 0;
+  for (const calls of waiting.values()) {
+    const [{ route }] = calls;
+    count += Math.min(calls.size, timeline.history.routes[route].concurrency);
+  }
+  return count;
 }
 
 /** The most that each owner used of each limit at one time. */

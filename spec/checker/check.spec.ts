@@ -62,7 +62,82 @@ function skipAsDuplicate(h: SampleHistory, id: number): void {
   h.note('a', { type: 'skipped', reason: 'duplicate', ...h.positionOf('deduped', id) });
 }
 
+/** Three records fail from their first call on, and are dead-lettered `apartMs` apart. */
+function loseInOutage(h: SampleHistory, apartMs: number): void {
+  h.publish('slowed', A1, B, C);
+  for (const record of h.logs.slowed) record.poisoned = undefined;
+  for (const id of [A1, B, C]) {
+    h.wait(apartMs);
+    h.exhaust('a', 'slowed', id);
+    h.forward('a', 'slowed', id, 'dlq');
+  }
+}
+
+/** A1 asks to be retried in 5 s, and `waitMs` pass. */
+function retryLater(h: SampleHistory, waitMs: number): void {
+  h.publish('single', A1);
+  h.fail('a', 'single', A1, { later: [A1], afterMs: 5000 });
+  h.wait(waitMs);
+}
+
+function requestLater(h: SampleHistory, code: string | undefined): void {
+  h.send('request', POISON);
+  h.store('request', POISON);
+  h.fail('a', 'request', POISON, { later: [POISON], afterMs: 10 });
+  h.note('client', { type: 'reply', first: POISON, answer: undefined, error: true, code });
+}
+
+function callStuck(h: SampleHistory, route: string, id: number): void {
+  h.note('a', { type: 'health', status: 'degraded', stuck: [h.positionOf(route, id)] });
+}
+
+/** A1 is in backoff, while the buffer is `bytes` over its limit. */
+function overfill(h: SampleHistory, bytes: number): void {
+  h.publish('single', A1);
+  h.fail('a', 'single', A1, {});
+  h.note('a', { type: 'peak', limit: 'maxBufferedBytes', value: LIMITS.maxBufferedBytes + bytes });
+  h.handle('a', 'single', A1);
+}
+
 const ALLOWED: Record<string, Story> = {
+  'outage errors under a breaker, and then all attempts': (h) => {
+    h.publish('patient', POISON);
+    h.fail('a', 'patient', POISON, { outage: [POISON] });
+    h.exhaust('a', 'patient', POISON);
+    h.forward('a', 'patient', POISON, 'dlq');
+  },
+  'dead letters of an outage that come one at a time': (h) => loseInOutage(h, 100),
+  'health that is up during the time of a RetryLaterError': (h) => {
+    retryLater(h, 5000);
+    h.note('a', { type: 'health', status: 'up' });
+    h.handle('a', 'single', A1);
+  },
+  'a new assignment that does not know the time of a RetryLaterError': (h) => {
+    retryLater(h, 10);
+    h.revoke('a', 'clean');
+    h.handle('a', 'single', A1);
+  },
+  'a RetryLaterError as a reply': (h) => requestLater(h, 'RETRY_LATER'),
+  'calls at the rate limit, in two processes': (h) => {
+    h.publish('limited', A1, A2, B, C);
+    h.handle('a', 'limited', A1, B);
+    h.handle('b', 'limited', C);
+    h.wait(1000);
+    h.handle('a', 'limited', A2);
+  },
+  'a record that runs after its delay': (h) => {
+    h.publish('postponed', A1);
+    h.wait(5000);
+    h.handle('a', 'postponed', A1);
+  },
+  'a backoff that passes maxBufferedBytes': (h) => overfill(h, 2560),
+  'a duplicate that waits with a record that fail has named': (h) => {
+    h.publish('deduped-batch', POISON, A1, A2);
+    for (const record of h.logs['deduped-batch'].slice(0, 2)) record.dedupeKey = 'same';
+    h.start('a', 'deduped-batch', [POISON, A2])(POISON).final = [POISON];
+    h.forward('a', 'deduped-batch', POISON, 'dlq');
+    h.handle('a', 'deduped-batch', A1);
+  },
   'a clean stop that repeats the successor of a request whose reply is unwritten': (h) => {
     stopWithUnwrittenReply(h);
     h.handle('b', 'request', A2);
@@ -236,7 +311,43 @@ const PLANTED: Record<ViolationKind, Record<string, Story>> = {
       h.handle('a', 'timed', A1);
     },
   },
+  'false stall': {
+    'a record waits for the time of its RetryLaterError': (h) => {
+      retryLater(h, 3000);
+      callStuck(h, 'single', A1);
+      h.wait(2000);
+      h.handle('a', 'single', A1);
+    },
+    'a record waits for its delay': (h) => {
+      h.publish('postponed', A1);
+      h.wait(3000);
+      callStuck(h, 'postponed', A1);
+      h.wait(2000);
+      h.handle('a', 'postponed', A1);
+    },
+  },
   'called too soon': {
+    'a record comes before the time of its RetryLaterError': (h) => {
+      retryLater(h, 4990);
+      h.handle('a', 'single', A1);
+    },
+    'a request is retried for a RetryLaterError': (h) => {
+      requestLater(h, 'RETRY_LATER');
+      h.wait(20);
+      h.handle('a', 'request', POISON);
+    },
+    'a retry passes the rate limit': (h) => {
+      h.publish('limited', A1, B);
+      h.fail('a', 'limited', A1, {});
+      h.handle('a', 'limited', B);
+      h.wait(990);
+      h.handle('a', 'limited', A1);
+    },
+    'a record runs before its delay is over': (h) => {
+      h.publish('postponed', A1);
+      h.wait(4990);
+      h.handle('a', 'postponed', A1);
+    },
     'a call starts during a pause': (h) => {
       h.publish('single', A1);
       h.note('a', { type: 'paused', route: 'single' });
@@ -329,6 +440,11 @@ const PLANTED: Record<ViolationKind, Record<string, Story>> = {
     },
   },
   'out of order': {
+    'a record overtakes one that waits out an outage': (h) => {
+      h.publish('patient', B, C);
+      h.fail('a', 'patient', B, { outage: [B] }, ATTEMPTS);
+      h.handle('a', 'patient', C, B);
+    },
     'a partition at concurrency 1 runs out of order across keys': (h) => {
       h.publish('serial', B, C);
       h.handle('a', 'serial', C, B);
@@ -527,6 +643,30 @@ const PLANTED: Record<ViolationKind, Record<string, Story>> = {
     },
   },
   'wrongly dead-lettered': {
+    'an outage error under a breaker spends an attempt': (h) => {
+      h.publish('patient', POISON);
+      h.fail('a', 'patient', POISON, { outage: [POISON] });
+      for (const attempt of [2, 3]) h.fail('a', 'patient', POISON, {}, attempt);
+      h.forward('a', 'patient', POISON, 'dlq');
+    },
+    'a RetryLaterError spends an attempt': (h) => {
+      h.publish('single', POISON);
+      h.fail('a', 'single', POISON, { later: [POISON], afterMs: 0 });
+      for (const attempt of [2, 3]) h.fail('a', 'single', POISON, {}, attempt);
+      h.forward('a', 'single', POISON, 'dlq');
+    },
+    'a record with no attempt left is given up on an outage error': (h) => {
+      h.publish('patient', POISON);
+      h.exhaust('a', 'patient', POISON);
+      h.fail('a', 'patient', POISON, { outage: [POISON] }, ATTEMPTS + 1);
+      h.forward('a', 'patient', POISON, 'dlq');
+    },
+    'a call that fails during a shutdown is given up': (h) => {
+      h.publish('single', POISON);
+      h.fail('a', 'single', POISON, { final: [POISON], inShutdown: true });
+      h.forward('a', 'single', POISON, 'dlq');
+    },
+    'records spend their attempts together while every call fails': (h) => loseInOutage(h, 10),
     'a good record is given up': (h) => {
       h.publish('single', A1);
       h.exhaust('a', 'single', A1);
@@ -563,6 +703,7 @@ const PLANTED: Record<ViolationKind, Record<string, Story>> = {
     },
   },
   'over a limit': {
+    'one backoff does not explain the excess': (h) => overfill(h, 2561),
     'a request starts behind too many unwritten replies': (h) => {
       request(h, B);
       Object.assign(h.events.at(-1)!, { replyBytes: LIMITS.maxQueuedBytes });
@@ -603,6 +744,7 @@ const PLANTED: Record<ViolationKind, Record<string, Story>> = {
     },
   },
   'wrong reply': {
+    'a caller is not told to retry later': (h) => requestLater(h, undefined),
     'a caller gets an error from a handler that did not fail': (h) => {
       request(h, B);
       h.note('client', { type: 'reply', first: B, answer: undefined, error: true });

@@ -3,10 +3,12 @@ import { checkBounds, checkReplyRoom, peaksOf } from './bounds.js';
 import { checkLogs, checkOutcomes, checkRedrives, REFUSALS } from './clients.js';
 import { checkCommitOrder, checkCommits, rangesOf } from './commits.js';
 import { checkFates, checkOrigins, checkOutputOrder, countFates } from './fates.js';
-import { checkHealth } from './health.js';
+import { checkFalseStalls, checkHealth } from './health.js';
 import type { LimitName } from './history.js';
 import { checkOrder } from './order.js';
+import { checkFreeFailures, checkSlowdown } from './outages.js';
 import { checkAborts, checkOverlap } from './overlap.js';
+import { checkDelays, checkRateLimits, checkRetryLater } from './pace.js';
 import { checkRepeats } from './repeats.js';
 import { checkReplays, checkSeeks } from './replays.js';
 import type { Timeline } from './timeline.js';
@@ -25,8 +27,13 @@ const CHECKS: ((timeline: Timeline) => Findings)[] = [
   checkOrigins,
   checkFates,
   checkAttempts,
+  checkFreeFailures,
+  checkSlowdown,
   checkDuplicates,
   checkWaits,
+  checkRetryLater,
+  checkRateLimits,
+  checkDelays,
   checkOrder,
   checkOutputOrder,
   checkOverlap,
@@ -40,6 +47,7 @@ const CHECKS: ((timeline: Timeline) => Findings)[] = [
   checkBounds,
   checkReplyRoom,
   checkHealth,
+  checkFalseStalls,
   checkRecovery,
   checkWorkers,
 ];

@@ -84,6 +84,8 @@ export function* checkOutcomes(timeline: Timeline): Findings {
   const killed = timeline.all('exit').filter(({ status }) => status === 'SIGKILL');
   const exhausted = timeline.steps('failed').filter(({ failure }) => failure!.exhausted);
   const mayFail = new Set(exhausted.map(({ input }) => input.id));
+  const askedToRetry = (id: number) =>
+    exhausted.every(({ input, failure }) => input.id !== id || failure!.afterMs !== undefined);
   let unanswered: Set<number> | undefined;
   for (const { worker, route, first, outcomes } of timeline.sends.values()) {
     const [outcome] = outcomes;
@@ -94,6 +96,9 @@ export function* checkOutcomes(timeline: Timeline): Findings {
       yield ['wrong reply', `${call} ended ${outcomes.length} times`];
     } else if (outcome.type === 'reply' && outcome.error) {
       if (!mayFail.has(first)) yield ['wrong reply', `${call} got an error with attempts left`];
+      else if (askedToRetry(first) && outcome.code !== 'RETRY_LATER') {
+        yield ['wrong reply', `${call} was not told to retry later`];
+      }
     } else if (outcome.type === 'reply' && outcome.answer !== first) {
       yield ['wrong reply', `${call} got the reply to ${outcome.answer}`];
     } else if (outcome.type === 'failed' && outcome.code === 'REQUEST_TIMEOUT') {

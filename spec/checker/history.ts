@@ -9,6 +9,8 @@ export interface Route {
   maxSize?: number;
   /** In place. */
   attempts: number;
+  /** The first backoff, before its jitter. Without it, the slow-down is not checked. */
+  retryDelayMs?: number;
   /** The delay of each retry topic. */
   retryTopics?: readonly number[];
   onExhausted?: 'dead-letter' | 'skip' | 'block';
@@ -16,7 +18,12 @@ export interface Route {
   /** `run.autoCommit` is off. */
   manualAck?: boolean;
   dedupe?: boolean;
+  /** It has a breaker without `when`, which may call witnesses. */
   breaker?: boolean;
+  /** It has a breaker whose `when` names these. */
+  outages?: 'errors' | 'errors and timeouts';
+  rateLimit?: { max: number; perMs: number };
+  delayMs?: number;
   /** Each call emits one record for each of its own, with that id and key, to `<route>.out`. */
   transactional?: boolean;
 }
@@ -41,9 +48,24 @@ type ClientFact =
   | { type: 'send'; route: string; first: number; keys: (string | null)[]; bytes: number }
   | { type: 'acked'; first: number }
   /** With `error`, the handler's failure was the answer. */
-  | { type: 'reply'; first: number; answer: unknown; error?: boolean }
+  | { type: 'reply'; first: number; answer: unknown; error?: boolean; code?: string }
   | { type: 'failed'; first: number; code: string }
   | { type: 'redriven'; route: string; sent: number };
+
+/** How a call's records failed. The lists hold ids. */
+export interface Errors {
+  /** By `fail`, in a batch. */
+  named?: number[];
+  /** Not retriable. */
+  final?: number[];
+  /** The dependency could not be reached. */
+  outage?: number[];
+  /** By a `RetryLaterError`, whose time is `afterMs`. */
+  later?: number[];
+  afterMs?: number;
+  /** The server was draining or closing. */
+  inShutdown?: boolean;
+}
 
 /** What a handler does. Apart from `copies`, offsets are those that its context shows. */
 type CallFact =
@@ -60,19 +82,17 @@ type CallFact =
       /** The offsets in that retry topic, if they are known. */
       copies?: number[];
     }
-  /** The lists hold ids. `named` (by `fail`) and `final` (not retriable) are among `failed`. */
-  | {
+  | ({
       type: 'end';
       call: number;
+      /** The ids, whatever their errors. */
       failed: number[];
-      named?: number[];
-      final?: number[];
       /** Neither handled nor failed, so they come again. */
       unresolved?: number[];
       replyBytes?: number;
-    }
+    } & Errors)
   /** The signal of a call that was still running. What `fail` had named by then stays named. */
-  | { type: 'aborted'; call: number; named?: number[]; final?: number[] }
+  | ({ type: 'aborted'; call: number } & Errors)
   /** `context.ack()`, without the ids that `fail` has named. If `late`, a stop may miss it. */
   | { type: 'ack'; call: number; except?: number[]; late?: boolean }
   /** `resolveOffset` has finished the call's first `count` records. */
@@ -103,10 +123,12 @@ type ConsumerFact =
   /** Without `metadata`, that of the worker's last commit is meant. */
   | { type: 'committed'; offsets: (Position & { metadata?: string | null })[] }
   | { type: 'assigned' | 'revoking' }
+  /** A transactional route may then read its partition anew. */
+  | { type: 'transactionFailed' }
   /** Unless it is `clean`, the partitions were lost or their last commit failed. */
   | { type: 'revoked'; lost: boolean; clean: boolean }
   /** `unwrittenMs` is the age of the oldest reply or copy that the broker has not answered. */
-  | { type: 'health'; status: string; unwrittenMs?: number };
+  | { type: 'health'; status: string; unwrittenMs?: number; stuck?: Position[] };
 
 type ProcessFact =
   | { type: 'ready' | 'closing' | 'closed' | 'cut' }
@@ -132,6 +154,8 @@ export interface Stored {
   offset: number;
   key: string | null;
   id: number;
+  /** Its timestamp, in milliseconds of the history's clock. Needed only under `delayMs`. */
+  timestamp?: number;
   /** Under custom ordering, what the function returns. */
   lane?: string;
   dedupeKey?: string;

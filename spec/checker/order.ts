@@ -71,6 +71,11 @@ export function* checkOrder(timeline: Timeline): Findings {
       const isLate = call && call.at < assignment.since;
       const lane = input.lane && !isLate && assignment.lanes.get(input.lane);
       if (lane) note(lane, step);
+      for (const copy of isLate ? [] : heldBackBy(step, timeline)) {
+        const own = copy.lane && assignment.lanes.get(copy.lane);
+        own?.open.add(copy);
+        own?.named.add(copy);
+      }
     }
     if (event.type !== 'start') continue;
 
@@ -80,8 +85,9 @@ export function* checkOrder(timeline: Timeline): Findings {
       let lane = slot(assignment.lanes, key, () => new Lane());
       const mayRewind = lane.rewinds < restarts;
       if (mayRewind && inputs.some((input) => goesBack(lane, input))) {
-        const rewinds = lane.rewinds + 1;
-        assignment.lanes.set(key, (lane = Object.assign(new Lane(), { rewinds })));
+        // The lane may have begun anew before this call, with a record that was still open.
+        const kept = { rewinds: lane.rewinds + 1, exhausted: lane.exhausted };
+        assignment.lanes.set(key, (lane = Object.assign(new Lane(), kept)));
       }
       const isGone = (input: Input) => duplicates.has(input) || (restarts > 0 && waived.has(input));
       yield* checkCall(call, inputs, lane, waitingIn(key), isGone);
@@ -94,6 +100,7 @@ function note(lane: Lane, step: Step): void {
   if (failure?.named) lane.named.add(input);
   if (failure) {
     if (failure.exhausted) lane.exhausted.add(input);
+    else if (!failure.free) lane.exhausted.delete(input);
     if (isThrough(step)) lane.leaving.add(input);
     return;
   }
@@ -121,6 +128,13 @@ const isCopiedBy = ({ route, stored, offset }: Input, copy: Input) =>
   stored.dedupeKey === copy.stored.dedupeKey &&
   offset < copy.offset;
 
+/** The copies that dedupe left out of a batch wait with the record that `fail` has named. */
+function heldBackBy({ input, call, failure }: Step, { records }: Timeline): Input[] {
+  if (!failure?.named || !input.route.dedupe) return [];
+  const isInBatch = ({ offset }: Input) => offset < call!.inputs.at(-1)!.offset;
+  return records.inPartition(input).filter((one) => isCopiedBy(input, one) && isInBatch(one));
+}
+
 function* checkCall(
   call: Call,
   inputs: Input[],
@@ -138,7 +152,7 @@ function* checkCall(
   }
   const blocks = (earlier: Input) => {
     if (earlier.offset > last.offset || taken.has(earlier) || isGone(earlier)) return false;
-    if (inputs.some((input) => isCopiedBy(input, earlier))) return false;
+    if (call.inputs.some((input) => isCopiedBy(input, earlier))) return false;
     if (earlier.route.breaker && lane.exhausted.has(earlier)) return false;
     return !(isRetry && lane.open.has(earlier) && lane.named.has(earlier));
   };

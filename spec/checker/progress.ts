@@ -1,8 +1,9 @@
 import type { Call } from './calls.js';
 import { slot } from './collections.js';
+import type { Failure } from './failures.js';
 import { toMs, type Event, type EventOf } from './history.js';
 import { partitionName, type Input } from './records.js';
-import type { Failure, Step } from './steps.js';
+import type { Step } from './steps.js';
 import type { Timeline } from './timeline.js';
 
 /** How far one member has come with a record that it has called. */

@@ -1,5 +1,6 @@
 import { encodeMetadata } from '../../lib/wire/commit-metadata.js';
-import type { Event, EventOf, Fact, History, Route, Stored } from './history.js';
+import { toMs, type Errors, type Event, type EventOf, type Fact } from './history.js';
+import type { History, Route, Stored } from './history.js';
 
 export const ATTEMPTS = 3;
 export const POISON = 0;
@@ -21,6 +22,11 @@ const ROUTES: Record<string, Route> = {
   timed: { ...event, timeoutMs: 100 },
   deduped: { ...event, dedupe: true },
   guarded: { ...event, concurrency: 1, breaker: true },
+  patient: { ...event, concurrency: 1, outages: 'errors' },
+  slowed: { ...event, retryDelayMs: 100 },
+  limited: { ...event, rateLimit: { max: 2, perMs: 1000 } },
+  postponed: { ...event, delayMs: 5000 },
+  'deduped-batch': { ...event, kind: 'batch', maxSize: 100, dedupe: true },
   'tx-single': { ...event, concurrency: 1, transactional: true },
   'tx-batch': { ...event, kind: 'batch', concurrency: 1, maxSize: 50, transactional: true },
   request: { ...event, kind: 'request', attempts: 1 },
@@ -59,8 +65,8 @@ export class SampleHistory implements History {
   store(log: string, ...ids: number[]): void {
     const records = (this.logs[log] ??= []);
     for (const id of ids) {
-      const poisoned = id === POISON;
-      records.push({ partition: 0, offset: records.length, key: keyOf(id), id, poisoned });
+      const facts = { key: keyOf(id), id, poisoned: id === POISON, timestamp: toMs(this.#now) };
+      records.push({ partition: 0, offset: records.length, ...facts });
     }
   }
 
@@ -92,6 +98,11 @@ export class SampleHistory implements History {
   /** One successful call for each id. */
   handle(worker: string, route: string, ...ids: number[]): void {
     for (const id of ids) this.start(worker, route, [id])();
+  }
+
+  /** One call that fails in this way. */
+  fail(worker: string, route: string, id: number, errors: Errors, attempt = 1): void {
+    Object.assign(this.start(worker, route, [id], attempt)(id), errors);
   }
 
   /** Fails every attempt in place. */

@@ -1,18 +1,8 @@
 import type { Call } from './calls.js';
 import { slot } from './collections.js';
-import { toMs, type Event, type EventOf, type Fact, type Position } from './history.js';
+import { failureOf, type End, type Failure } from './failures.js';
+import { toMs, type Event, type EventOf, type Position } from './history.js';
 import type { Input, Records } from './records.js';
-
-export interface Failure {
-  /** By `fail`, in a batch. */
-  named: boolean;
-  /** The error is not retriable. */
-  final: boolean;
-  /** No attempt is left in place. */
-  exhausted: boolean;
-  /** It goes to a retry topic next. */
-  toRetryTopic: boolean;
-}
 
 /** What one event means for one record. */
 export interface Step {
@@ -76,7 +66,7 @@ export class StepReader {
         const timeoutMs = call.inputs[0]?.route.timeoutMs ?? Infinity;
         // Node's timers may fire a millisecond early.
         if (event.at !== call.abortedAt || toMs(event.at - call.at) < timeoutMs - 1) return [];
-        const timedOut = { ...event, failed: unresolved().map(({ id }) => id) };
+        const timedOut = { ...event, failed: unresolved().map(({ id }) => id), timedOut: true };
         return unresolved().flatMap((input) => stepOfEnd(input, call, timedOut));
       }
       case 'resolved': {
@@ -152,23 +142,9 @@ function wordOf(call: Call, given: Position): Step[] {
   return each(call.inputs.filter(isBelow), 'waived', call);
 }
 
-function stepOfEnd(
-  input: Input,
-  call: Call,
-  end: Omit<Extract<Fact, { type: 'end' }>, 'type'>,
-): Step[] {
-  const lists = (ids: number[] | undefined) => ids?.includes(input.id) ?? false;
-  if (!lists(end.failed)) return lists(end.unresolved) ? [] : [{ input, what: 'handled', call }];
-  const named = lists(end.named);
-  const isOwn = named || end.failed.length - (end.named?.length ?? 0) === 1;
-  return [failed(input, call, { named, final: lists(end.final), isOwn })];
-}
-
-/** `isOwn`: no other record shares the error. If one does, the batch is split first. */
-function failed(input: Input, call: Call, how: Record<'named' | 'final' | 'isOwn', boolean>): Step {
-  const { named, final, isOwn } = how;
-  const { attempts, retryTopics = [], onExhausted } = input.route;
-  const exhausted = onExhausted !== 'block' && (final || call.attempt >= attempts);
-  const toRetryTopic = exhausted && isOwn && !final && input.stage < retryTopics.length;
-  return { input, what: 'failed', call, failure: { named, final, exhausted, toRetryTopic } };
+function stepOfEnd(input: Input, call: Call, end: End): Step[] {
+  if (end.failed.includes(input.id)) {
+    return [{ input, what: 'failed', call, failure: failureOf(input, call, end) }];
+  }
+  return end.unresolved?.includes(input.id) ? [] : [{ input, what: 'handled', call }];
 }

@@ -64,6 +64,19 @@ export class Timeline {
     return this.#allSteps.filter(({ what }) => kinds.includes(what));
   }
 
+  /** Whether the worker has kept reading the call's partition from the call's start until `at`. */
+  isUnbroken({ worker, at: from, route }: Call, at: number): boolean {
+    const breaks = this.all('revoked', 'seek', 'draining', 'drained', 'transactionFailed');
+    return !breaks.some(
+      (one) =>
+        one.worker === worker &&
+        // A call that was let in before the break may reach its handler in the same millisecond.
+        one.at > from - 1000 &&
+        one.at < at &&
+        (one.type !== 'transactionFailed' || this.history.routes[route].transactional),
+    );
+  }
+
   /** The records that a seek lets go. One from a call leaves those before that call owed. */
   skippedBy(seek: EventOf<'seek'>): Input[] {
     const call = this.callOf(seek);

@@ -16,6 +16,7 @@ export type ViolationKind =
   | 'wrong reply'
   | 'failed call'
   | 'hidden stall'
+  | 'false stall'
   | 'slow recovery'
   | 'broken worker';
 

@@ -1,5 +1,6 @@
 import { rangesOf } from '../checker/commits.js';
 import { toMs } from '../checker/history.js';
+import { lossesOf } from '../checker/outages.js';
 import type { Timeline } from '../checker/timeline.js';
 import { ACTIONS } from './actors/actions.js';
 import { EVENTS } from './events.js';
@@ -18,6 +19,22 @@ const SITUATIONS: Record<string, (timeline: Timeline) => boolean> = {
     calls.some(({ at, abortedAt = at }) => toMs(abortedAt - at) >= history.timing.graceMs),
   'a batch of several records': ({ calls }) => calls.some(({ ids }) => ids.length > 1),
   'a record named by fail': (timeline) => timeline.all('end').some(({ named }) => named),
+  'an outage error under a breaker': (timeline) =>
+    timeline.all('end').some((end) => end.outage && timeline.callOf(end).inputs[0]?.route.outages),
+  'several records given up while every call fails': (timeline) =>
+    [...lossesOf(timeline)].some(
+      ([{ first }, times]) => times.length > 1 && first.inputs[0].route.attempts > 2,
+    ),
+  'a RetryLaterError that is thrown': (timeline) =>
+    timeline.all('end').some(({ later, named }) => later && !named),
+  'a RetryLaterError given to fail': (timeline) =>
+    timeline.all('end').some(({ later, named }) => later?.some((id) => named?.includes(id))),
+  'a RetryLaterError as a reply': (timeline) =>
+    timeline.all('reply').some(({ code }) => code === 'RETRY_LATER'),
+  'a failure during a drain or a close': (timeline) =>
+    timeline.all('end').some(({ inShutdown }) => inShutdown),
+  'a record that health calls stuck': (timeline) =>
+    timeline.all('health').some(({ stuck }) => stuck?.length),
   'a handled record that comes again': (timeline) => {
     const handled = timeline.steps('handled').map(({ input }) => input);
     return new Set(handled).size < handled.length;

@@ -112,7 +112,8 @@ export const EVENTS: Record<string, EventKind> = {
   'commits are unanswered': lasting(1, 'commit', 'unanswered'),
   'commits fail': lasting(1, 'commit', 'fails'),
   'fetches stall': lasting(1, 'fetch', 'hangs'),
-  'dependency is down': lasting(3, 'handler', 'fails'),
+  'dependency is down': lasting(5, 'dependency', 'fails'),
+  'one shard is down': lasting(3, 'shard', 'fails'),
 
   redrive: {
     weight: 2,

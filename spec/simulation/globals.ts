@@ -3,7 +3,7 @@ import timers from 'node:timers/promises';
 import { FakeClock, Timer } from './clock.js';
 
 /** The date at which every run starts. */
-const EPOCH_MS = Date.UTC(2030, 0, 1);
+export const EPOCH_MS = Date.UTC(2030, 0, 1);
 
 let clock = new FakeClock();
 let installed = false;

@@ -1,10 +1,11 @@
-import { KafkaRecord, NonRetriableError } from 'nestjs-kafka-transport';
+import { KafkaRecord } from 'nestjs-kafka-transport';
 import type { KafkaBatchContext, KafkaRecordContext } from 'nestjs-kafka-transport';
-import type { Route } from '../../checker/history.js';
+import type { Errors, Route } from '../../checker/history.js';
 import { parsePosition, READ_AT } from '../kafka/positions.js';
 import type { CallPlan, RoutePlan } from '../scenario/types.js';
 import type { Payload, World } from '../world.js';
 import { acknowledge, ACTIONS } from './actions.js';
+import { describeErrors, errorOf, type ErrorKind } from './errors.js';
 import type { Service } from './service.js';
 
 export type Context = KafkaRecordContext | KafkaBatchContext;
@@ -28,14 +29,15 @@ export class Call {
   readonly isCopy: boolean;
   /** The plans of its records, merged. */
   readonly plan: CallPlan;
-  /** By id, how the records fail. */
-  readonly failures = new Map<number, NonNullable<CallPlan['fails']>>();
+  /** By id, how the records fail. A batch gives an error that it does not throw to `fail`. */
+  readonly failures = new Map<number, { kind: ErrorKind; throws: boolean }>();
   /** The ids that `fail` has named so far. */
   named: number[] = [];
   /** How many of its records `resolveOffset` has finished. */
   resolved = 0;
   ended = false;
   readonly #replyBytes: number;
+  readonly #afterMs: number;
 
   constructor(service: Service, plan: RoutePlan, payload: Payload | Payload[], context: Context) {
     const world = (this.world = service.world);
@@ -48,6 +50,7 @@ export class Call {
     this.partition = context.getPartition();
     this.ids = [payload].flat().map(({ id }) => id);
     this.#replyBytes = plan.replyBytes ?? 0;
+    this.#afterMs = plan.afterMs ?? 0;
     const messages = 'fail' in context ? context.getMessages() : [context.getMessage()];
     this.offsets = messages.map(({ offset }) => Number(offset));
     const readAt = messages.map(({ headers }) => parsePosition(headers![READ_AT]));
@@ -80,11 +83,7 @@ export class Call {
       world.count(`action ${plan.action}`);
     }
     if (plan.ms) await world.clock.sleep(plan.ms);
-    const outage = world.faults.find('handler', [this]);
-    if (outage) {
-      world.count(`struck by ${outage.kind}`);
-      for (const id of this.ids.slice(this.resolved)) this.failures.set(id, 'thrown');
-    }
+    this.#useDependency();
     const thrown = this.#nameFailures();
     // Without `eachBatchAutoResolve`, a batch that has resolved a part leaves the rest for later.
     const stopsEarly = world.scenario.server.manualResolve && this.resolved > 0;
@@ -95,10 +94,31 @@ export class Call {
   }
 
   #noteAbort(): void {
-    const named = [...this.named];
-    const final = named.filter((id) => this.failures.get(id) === 'final');
-    const details = named.length > 0 && { named, final };
-    this.service.link.note({ type: 'aborted', call: this.number, ...details });
+    this.service.link.note({ type: 'aborted', call: this.number, ...this.#errorsOf(this.named) });
+  }
+
+  #errorsOf(failed: number[], thrown?: ErrorKind): Errors {
+    const { named, failures } = this;
+    const kindOf = (id: number) => (named.includes(id) ? failures.get(id)!.kind : thrown!);
+    const errors = describeErrors(
+      failed.map((id) => [id, kindOf(id)]),
+      this.#afterMs,
+    );
+    if (named.length > 0) errors.named = [...named];
+    if (this.service.isShuttingDown) errors.inShutdown = true;
+    return errors;
+  }
+
+  #useDependency(): void {
+    const { faults, records } = this.world;
+    const [whole, shard] = [faults.find('dependency', [this]), faults.find('shard', [this])];
+    for (const id of this.ids.slice(this.resolved)) {
+      const { needs } = records[id].plan;
+      const outage = needs === 'the shard' ? (whole ?? shard) : needs !== 'nothing' && whole;
+      if (!outage) continue;
+      this.world.count(`struck by ${outage.kind}`);
+      this.failures.set(id, { kind: 'outage', throws: outage === whole || id % 2 === 1 });
+    }
   }
 
   #takePlan(id: number): CallPlan {
@@ -109,22 +129,22 @@ export class Call {
       ++record.calls > INSTANT_CALLS ? { ms: Math.min(record.calls, 40) } : (planned ?? {});
     const isPoisoned = record.plan.poisoned && (!world.calm || world.poisonLasts(this.topic));
     const fails = plan.fails ?? (isPoisoned ? (id % 2 ? 'thrown' : 'named') : undefined);
-    if (fails) this.failures.set(id, fails);
+    const kind = fails === 'final' ? fails : (plan.error ?? 'plain');
+    if (fails) this.failures.set(id, { kind, throws: fails === 'thrown' });
     const isFirstCopy = this.isCopy && !record.copied && !world.calm;
     record.copied ||= this.isCopy;
     return isFirstCopy && record.plan.copyMs ? { ...plan, ms: record.plan.copyMs } : plan;
   }
 
-  /** Returns the error that the call throws, if any. */
-  #nameFailures(): Error | undefined {
-    let thrown: Error | undefined;
+  /** Returns the kind of error that the call throws, if any. */
+  #nameFailures(): ErrorKind | undefined {
+    let thrown: ErrorKind | undefined;
     for (const [index, id] of this.ids.entries()) {
       const how = this.failures.get(id);
       if (!how || index < this.resolved) continue;
-      const error = new (how === 'final' ? NonRetriableError : Error)('A planted failure');
-      if (!this.batch || how === 'thrown') thrown = error;
+      if (!this.batch || how.throws) thrown = how.kind;
       else if (!this.aborted) {
-        this.batch.fail(index, error);
+        this.batch.fail(index, errorOf(how.kind, this.#afterMs));
         this.named.push(id);
       }
     }
@@ -142,20 +162,22 @@ export class Call {
     }
   }
 
-  #end(thrown: Error | undefined, done: number): unknown {
+  #end(thrown: ErrorKind | undefined, done: number): unknown {
     const { ids, named, batch, route } = this;
     // A transaction that fails takes the resolved records with it.
     const open = route.transactional ? ids : ids.slice(this.resolved);
     const failed = thrown ? open : named;
-    const final = failed.filter((id) => this.failures.get(id) === 'final');
     const isDropped = route.transactional && failed.length > 0;
     const unresolved = (isDropped ? ids : ids.slice(done)).filter((id) => !failed.includes(id));
     const replyBytes = this.#replyBytes;
-    const lists = Object.entries({ named, final, unresolved }).filter(([, one]) => one.length > 0);
-    const details = { ...Object.fromEntries(lists), ...(replyBytes > 0 && { replyBytes }) };
+    const details = {
+      ...(failed.length > 0 && this.#errorsOf(failed, thrown)),
+      ...(unresolved.length > 0 && { unresolved }),
+      ...(replyBytes > 0 && { replyBytes }),
+    };
     this.ended = true;
     this.service.link.note({ type: 'end', call: this.number, failed, ...details });
-    if (thrown) throw thrown;
+    if (thrown) throw errorOf(thrown, this.#afterMs);
     if (this.world.scenario.server.manualResolve && done === ids.length) {
       for (const offset of this.offsets) batch?.getResolveOffset()(offset);
     }

@@ -71,9 +71,9 @@ export class Caller {
     const subscription = this.client.send(topic, record).subscribe({
       next: (answer) => link.note({ type: 'reply', first, answer: answer?.id }),
       error: (error) => {
-        const isReply = error?.status === 'error';
-        if (isReply) link.note({ type: 'reply', first, answer: undefined, error: true });
-        else link.note({ type: 'failed', first, code: error?.code ?? String(error) });
+        const { status, code } = error ?? {};
+        if (status !== 'error') link.note({ type: 'failed', first, code: code ?? String(error) });
+        else link.note({ type: 'reply', first, answer: undefined, error: true, code });
       },
     });
     this.#requests.set(first, () => subscription.unsubscribe());

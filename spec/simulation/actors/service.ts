@@ -1,5 +1,6 @@
 import type { Consumer } from 'kafkajs';
 import { KafkaBatchServer, type DedupeStore } from 'nestjs-kafka-transport';
+import type { Position } from '../../checker/history.js';
 import { driverOf } from '../kafka/driver.js';
 import { Link } from '../kafka/link.js';
 import type { FaultyMember } from '../kafka/member.js';
@@ -8,6 +9,12 @@ import { handlerOptionsOf, serverOptionsOf } from '../scenario/options.js';
 import type { World } from '../world.js';
 import { Call } from './call.js';
 import { addHandler } from './declare.js';
+
+function stuckIn(reason: string): Position[] {
+  const [, topic, partition, offset] =
+    /(\S+)\[(\d+)\]: offset (\d+) has been stuck/.exec(reason) ?? [];
+  return topic ? [positionOf({ topic, partition: Number(partition), offset: Number(offset) })] : [];
+}
 
 /** One process with a server, from its start to its close or its crash. */
 export class Service {
@@ -45,6 +52,10 @@ export class Service {
 
   get consumer(): Consumer {
     return this.server.unwrap<[unknown, Consumer]>()[1];
+  }
+
+  get isShuttingDown(): boolean {
+    return this.#draining || this.state === 'closing';
   }
 
   owns(topic: string, partition: number): boolean {
@@ -95,10 +106,10 @@ export class Service {
 
   noteHealth(): void {
     const { link, world } = this;
-    const { status, bufferedBytes } = this.server.getHealth();
+    const { status, reasons, bufferedBytes } = this.server.getHealth();
     const writes = [...link.writes].filter(({ generation }) => generation === link.generation);
     const unwrittenMs = Math.max(0, ...writes.map(({ at }) => world.clock.now - at));
-    link.note({ type: 'health', status, unwrittenMs });
+    link.note({ type: 'health', status, unwrittenMs, stuck: reasons.flatMap(stuckIn) });
     if (bufferedBytes > 0)
       link.note({ type: 'peak', limit: 'maxBufferedBytes', value: bufferedBytes });
     world.count(`health ${status}`);

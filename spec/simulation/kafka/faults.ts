@@ -4,7 +4,7 @@ import type { FakeClock } from '../clock.js';
 export interface Fault {
   /** The name of the event that made it. */
   kind: string;
-  on: 'write' | 'commit' | 'fetch' | 'handler';
+  on: 'write' | 'commit' | 'fetch' | 'dependency' | 'shard';
   /**
    * `hangs`: nothing is stored until the fault ends. `unanswered`: it is stored at once, and only
    * the answer waits. `fails`: it is refused.

@@ -1,6 +1,7 @@
 import type { TopicPartition } from '../../../lib/driver/records.js';
 import type { History, Stored } from '../../checker/history.js';
 import { partitionName } from '../../checker/records.js';
+import { EPOCH_MS } from '../globals.js';
 import type { World } from '../world.js';
 import { headerOf, logOf, parsePosition, retryTopicOf, SOURCE_AT } from './positions.js';
 
@@ -43,6 +44,7 @@ export function readLogs(world: World): Pick<History, 'logs' | 'ends'> {
     Object.assign(stored, JSON.parse(String(record.value)));
     const sourceAt = headerOf(record, SOURCE_AT);
     if (topic in routes) {
+      stored.timestamp = record.timestamp - EPOCH_MS;
       stored.redriven = headerOf(record, 'nest-redrive-count') !== undefined;
       if (world.records[stored.id].plan.poisoned && world.poisonLasts(topic))
         stored.poisoned = true;

@@ -11,6 +11,9 @@ type Offsets = { groupId: string; commits: readonly Commit[] } | undefined;
 /** A reply or a copy, by the position of the record that waits for it. */
 type Awaited = Position & ({ to: 'retry' | 'dlq' } | { id: number });
 
+/** After one of these, a transactor refuses every transaction. */
+const SPENDING = ['TRANSACTION_FENCED', 'TRANSACTION_IN_DOUBT'];
+
 /** A producer or transactor whose writes take time, hang and fail. */
 export class FaultyWriter implements Producer, Transactor {
   readonly #link: Link;
@@ -18,6 +21,7 @@ export class FaultyWriter implements Producer, Transactor {
   readonly #waits: Waits;
   /** It belongs to a `transactional` handler, and not to `getProducer()`. */
   readonly #isRoutes: boolean;
+  #spent: Error | undefined;
 
   constructor(link: Link, inner: MemoryWriter, transactionalId = '') {
     this.#link = link;
@@ -52,8 +56,14 @@ export class FaultyWriter implements Producer, Transactor {
   }
 
   transact(writes: readonly PartitionWrite[], offsets: Offsets, deadline: number): Promise<void> {
+    if (this.#spent) return Promise.reject(this.#spent);
     const transact = () => this.#transact(writes, offsets, deadline);
-    return offsets ? this.#link.committing(transact) : transact();
+    const done = offsets ? this.#link.committing(transact) : transact();
+    done.catch((error) => {
+      if (SPENDING.includes(error.code)) this.#spent = error;
+      if (this.#isRoutes) this.#link.note({ type: 'transactionFailed' });
+    });
+    return done;
   }
 
   close(): void {

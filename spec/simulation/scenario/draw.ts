@@ -7,12 +7,15 @@ import { Random } from '../random.js';
 import { HANDLER_OPTIONS, handlerOptionsOf, serverOptionsOf } from './options.js';
 import type { CallPlan, EventPlan, RecordPlan, RoutePlan, Scenario, ServerPlan } from './types.js';
 
+const FAILURES = ['thrown', 'thrown', 'named', 'final'] as const;
 const ACKS = ['first', 'later', 'later', 'commitOffsets', 'sendOffsets'] as const;
 
 /** How rough one seed is. Each leaves out most kinds of trouble, so that the rest go deep. */
 interface Mix {
   keys: (string | null)[];
   failing: number;
+  /** The kinds of error that planned failures have. */
+  errors: CallPlan['error'][];
   poisoned: number;
   slow: number;
   actions: string[];
@@ -25,6 +28,7 @@ export function drawScenario(seed: number): Scenario {
   const mix: Mix = {
     keys: random.pick([['a'], ['a', 'b'], ['a', 'b', 'c', 'd'], ['a', 'b', 'c', null]]),
     failing: random.pick([0, 0.15, 0.5]),
+    errors: random.pick([[undefined], [undefined, 'outage'], [undefined, 'outage', 'later']]),
     poisoned: random.pick([0, 0.1, 0.35]),
     slow: random.pick([0, 0.1, 0.3]),
     actions: Object.keys(ACTIONS).filter(() => random.chance(0.25)),
@@ -97,11 +101,12 @@ function drawRoute(random: Random, name: string, isAllowed: (route: RoutePlan) =
     name,
     kind,
     partitions: random.pick([1, 1, 2, 3]),
-    attempts: random.pick([1, 2, 3]),
+    attempts: random.pick([1, 2, 3, 3]),
     retryDelayMs: random.pick([0, 20, 300]),
     options: {},
     inTransactions: random.maybe(kind === 'request' ? 0 : 0.2, () => true),
     replyBytes: random.maybe(kind === 'request' ? 0.4 : 0, () => 3000),
+    afterMs: random.pick([0, 30, 700, 1500]),
   };
   for (const [option, { share, draw }] of random.shuffle(Object.entries(HANDLER_OPTIONS))) {
     if (!random.chance(share)) continue;
@@ -117,6 +122,7 @@ function drawRecord(random: Random, mix: Mix, server: ServerPlan): RecordPlan {
     lane: random.pick(['x', 'y']),
     dedupeKey: random.maybe(0.7, () => random.pick(['p', 'q', 'r', 's'])),
     poisoned: random.maybe(mix.poisoned, () => true),
+    needs: random.pick([undefined, undefined, 'nothing', 'the shard', 'the shard']),
     copyMs: random.maybe(0.25, () => 3000),
     calls: random.list(random.below(4), () => drawCall(random, mix, server)),
   };
@@ -124,9 +130,11 @@ function drawRecord(random: Random, mix: Mix, server: ServerPlan): RecordPlan {
 
 function drawCall(random: Random, mix: Mix, server: ServerPlan): CallPlan {
   const action = random.maybe(mix.actions.length && 0.25, () => random.pick(mix.actions));
+  const fails = random.maybe(mix.failing, () => random.pick(FAILURES));
   return {
     ms: random.pick(random.chance(mix.slow) ? [150, 600, 2500] : [undefined, 1, 10, 40]),
-    fails: random.maybe(mix.failing, () => random.pick(['thrown', 'thrown', 'named', 'final'])),
+    fails,
+    error: fails && fails !== 'final' ? random.pick(mix.errors) : undefined,
     action,
     where: action ? random.below(10) / 10 : undefined,
     ack: random.maybe(server.manualAck ? 0.5 : 0, () => random.pick(ACKS)),

@@ -1,4 +1,4 @@
-import { MemoryDedupeStore } from 'nestjs-kafka-transport';
+import { isOutageError, MemoryDedupeStore } from 'nestjs-kafka-transport';
 import type {
   DedupeStore,
   KafkaBatchOptions,
@@ -25,6 +25,12 @@ const plain = (name: string, share: number, values: unknown[]): HandlerOption =>
   declare: (value) => ({ [name]: value }),
   describe: (value) => ({ [name]: value }),
 });
+
+const drawCircuit = (random: Random) => ({
+  failures: random.pick([1, 2, 4]),
+  resetMs: random.pick([100, 700]),
+});
+const isOutageOrTimeout = (error: any) => isOutageError(error) || error.code === 'HANDLER_TIMEOUT';
 
 export const HANDLER_OPTIONS: Record<string, HandlerOption> = {
   concurrency: plain('concurrency', 0.55, [2, 3, 8]),
@@ -64,12 +70,31 @@ export const HANDLER_OPTIONS: Record<string, HandlerOption> = {
     }),
     describe: () => ({ dedupe: true }),
   },
-  circuitBreaker: {
-    share: 0.2,
-    draw: (random) => ({ failures: random.pick([1, 2, 4]), resetMs: random.pick([100, 700]) }),
+  // Of these three, the one that is drawn last holds.
+  guessingBreaker: {
+    share: 0.22,
+    draw: drawCircuit,
     declare: (circuitBreaker) => ({ circuitBreaker }),
-    describe: () => ({ breaker: true }),
+    describe: () => ({ breaker: true, outages: undefined }),
   },
+  defaultBreaker: {
+    share: 0.12,
+    draw: () => true,
+    declare: () => ({ circuitBreaker: true }),
+    describe: () => ({ breaker: false, outages: 'errors' }),
+  },
+  breakerWithWhen: {
+    share: 0.15,
+    draw: drawCircuit,
+    declare: (circuit) => ({ circuitBreaker: { ...circuit, when: isOutageOrTimeout } }),
+    describe: () => ({ breaker: false, outages: 'errors and timeouts' }),
+  },
+  rateLimit: plain('rateLimit', 0.15, [
+    { max: 1, perMs: 100 },
+    { max: 2, perMs: 30 },
+    { max: 5, perMs: 1000 },
+  ]),
+  delayMs: plain('delayMs', 0.12, [20, 400, 1500]),
 };
 
 export function handlerOptionsOf(route: RoutePlan, store?: DedupeStore): KafkaBatchOptions {
@@ -82,9 +107,10 @@ export function handlerOptionsOf(route: RoutePlan, store?: DedupeStore): KafkaBa
   return options;
 }
 
-export function describeRoute({ kind, attempts, options }: RoutePlan, server: ServerPlan): Route {
+export function describeRoute(plan: RoutePlan, { manualAck }: ServerPlan): Route {
+  const { kind, attempts, retryDelayMs, options } = plan;
   const maxSize = kind === 'batch' ? 1000 : 1;
-  const route: Route = { kind, attempts, maxSize, concurrency: 1, manualAck: server.manualAck };
+  const route: Route = { kind, attempts, retryDelayMs, maxSize, concurrency: 1, manualAck };
   for (const [name, value] of Object.entries(options)) {
     Object.assign(route, HANDLER_OPTIONS[name].describe?.(value));
   }

@@ -13,6 +13,8 @@ export interface RoutePlan {
   /** The client writes the topic in transactions, so its offsets have gaps. */
   inTransactions?: boolean;
   replyBytes?: number;
+  /** The time that its `RetryLaterError`s ask for. */
+  afterMs?: number;
 }
 
 /** What the handler does in one call. */
@@ -20,6 +22,8 @@ export interface CallPlan {
   ms?: number;
   /** `named` is by `fail` in a batch, and `final` is not retriable. */
   fails?: 'thrown' | 'named' | 'final';
+  /** Unless it is `final`, the failure is a refused connection or a `RetryLaterError`. */
+  error?: 'outage' | 'later';
   /** A name in `ACTIONS`. */
   action?: string;
   /** From 0 to 1. It picks an offset for the action. */
@@ -34,6 +38,8 @@ export interface RecordPlan {
   lane?: string;
   dedupeKey?: string;
   poisoned?: boolean;
+  /** By default it needs the dependency, though not the shard that may be down by itself. */
+  needs?: 'nothing' | 'the shard';
   /** How long its first call from a retry topic takes. Few records get that far by `calls`. */
   copyMs?: number;
   /** Its first calls, in whichever process. Later ones succeed at once. */
