@@ -1,6 +1,6 @@
 import { callName, type Call } from './calls.js';
 import { slot } from './collections.js';
-import type { EventOf, LimitName } from './history.js';
+import type { EventOf } from './history.js';
 import { Progress } from './progress.js';
 import { partitionName } from './records.js';
 import type { Timeline } from './timeline.js';
@@ -20,37 +20,38 @@ interface Use {
   to: number;
 }
 
+function use(
+  name: string,
+  owner: string,
+  limit: number,
+  amount: number,
+  from: number,
+  to = from,
+): Use {
+  return { name, owner, limit, amount, from, to };
+}
+
 function* usesOf(timeline: Timeline): Generator<Use> {
   const { limits, routes } = timeline.history;
-  const named = (name: LimitName) => ({ name, limit: limits[name] });
   for (const { worker, log, route, partition, ids, at, endsAt, abandoned } of timeline.calls) {
     const { concurrency, maxSize = 1 } = routes[route];
-    const call = { amount: 1, from: at, to: endsAt };
-    const size = { amount: ids.length, from: at, to: at };
-    yield { ...size, name: 'maxSize', owner: `${worker} at ${at}`, limit: maxSize };
+    yield use('maxSize', `${worker} at ${at}`, maxSize, ids.length, at);
     if (abandoned) continue;
-    yield { ...call, ...named('maxConcurrency'), owner: worker };
-    yield {
-      ...call,
-      name: 'concurrency',
-      owner: `${worker} ${log}[${partition}]`,
-      limit: concurrency,
-    };
+    yield use('maxConcurrency', worker, limits.maxConcurrency, 1, at, endsAt);
+    yield use('concurrency', `${worker} ${log}[${partition}]`, concurrency, 1, at, endsAt);
   }
   // What the callers saw, which does not depend on the client's own accounts.
   for (const { worker, at, bytes, outcomes } of timeline.sends.values()) {
-    const [outcome] = outcomes;
-    const call = { owner: worker, from: at, to: outcome?.at };
-    if (outcome?.type === 'reply') yield { ...call, ...named('maxPending'), amount: 1 };
-    if (outcome?.type === 'acked') {
-      yield { ...call, ...named('maxQueuedBytes'), amount: bytes };
-    }
+    const { type, at: endsAt } = outcomes[0] ?? {};
+    if (type === 'reply') yield use('maxPending', worker, limits.maxPending, 1, at, endsAt);
+    if (type === 'acked')
+      yield use('maxQueuedBytes', worker, limits.maxQueuedBytes, bytes, at, endsAt);
   }
   for (const peak of timeline.all('peak')) {
     const { worker, at, limit: name, value: amount } = peak;
     const mayPass = name === 'maxBufferedBytes' && amount > limits[name];
     const limit = limits[name] + (mayPass ? BACKOFF_BYTES * backoffsAt(timeline, peak) : 0);
-    yield { name, limit, owner: `the health of ${worker} at ${at}`, amount, from: at, to: at };
+    yield use(name, `the health of ${worker} at ${at}`, limit, amount, at);
   }
 }
 
@@ -72,11 +73,15 @@ function backoffsAt(timeline: Timeline, { worker, at }: EventOf<'peak'>): number
 }
 
 /** The most that each owner used of each limit at one time. */
-export function peaksOf(timeline: Timeline): (Use & { peak: number })[] {
+export function peaksOf(
+  timeline: Timeline,
+): (Pick<Use, 'name' | 'owner' | 'limit'> & { peak: number })[] {
   const accounts = new Map<string, Use[]>();
-  for (const use of usesOf(timeline))
-    slot(accounts, `${use.name} ${use.owner}`, () => []).push(use);
+  for (const one of usesOf(timeline))
+    slot(accounts, `${one.name} ${one.owner}`, () => []).push(one);
   return [...accounts.values()].map((uses) => {
+    const [{ name, owner, limit, amount: first }] = uses;
+    if (uses.length === 1) return { name, owner, limit, peak: first };
     // At equal times an end comes first, unless it is the end of that very use.
     const steps = uses.flatMap(({ from, to, amount }) => [
       [from, amount],
@@ -85,7 +90,7 @@ export function peaksOf(timeline: Timeline): (Use & { peak: number })[] {
     let [level, peak] = [0, 0];
     for (const [, amount] of steps.sort(([a], [b]) => a - b))
       peak = Math.max(peak, (level += amount));
-    return { ...uses[0], peak };
+    return { name, owner, limit, peak };
   });
 }
 

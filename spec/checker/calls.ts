@@ -26,8 +26,7 @@ export function joinCalls(events: Event[], { timing }: History): Map<number, Cal
   let thawedAt: number | undefined;
   for (const event of events) {
     if (event.type === 'start') {
-      const call: Call = {
-        ...event,
+      const details = {
         log: logOfStage(event.route, event.stage ?? 0),
         inputs: [],
         endsAt: lastSign,
@@ -35,6 +34,8 @@ export function joinCalls(events: Event[], { timing }: History): Map<number, Cal
         abortedAt: undefined,
         resolved: 0,
       };
+      // A spread that is followed by more fields is several times slower.
+      const call: Call = Object.assign(details, event);
       calls.set(event.call, call);
       running.add(call);
       // The freeze fell between the decision to make this call and the reading of the clock.

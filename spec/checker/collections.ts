@@ -4,8 +4,9 @@ export function slot<Key, Value>(
   key: Key,
   make: () => NoInfer<Value>,
 ): Value {
-  if (!map.has(key)) map.set(key, make());
-  return map.get(key)!;
+  let value = map.get(key);
+  if (value === undefined) map.set(key, (value = make()));
+  return value;
 }
 
 export function tally<Key>(keys: Iterable<Key>): Map<Key, number> {

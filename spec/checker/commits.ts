@@ -42,7 +42,7 @@ export function* checkCommits(timeline: Timeline): Findings {
         const what = `${event.worker} committed ${from}..${to} of ${name}`;
         if (to > end) yield ['early commit', `${what}, which ends at ${end}`];
         for (let offset = Math.max(from, floor); offset < Math.min(to, end); offset++) {
-          const input = records.at({ ...commit, offset });
+          const input = records.at({ log: commit.log, partition: commit.partition, offset });
           if (!input || progress.mayPass(event.worker, input)) continue;
           yield ['early commit', `${what} before ${inputName(input)} was finished`];
           break;
@@ -69,14 +69,20 @@ export function storedCommits(timeline: Timeline): Map<EventOf<'committed'>, Sto
       continue;
     }
     const last = sent.get(event.worker);
-    const commits = event.offsets.map(({ metadata, ...position }) => {
+    const commits = event.offsets.map(({ log, partition, offset, metadata }) => {
       if (metadata !== undefined) {
-        return { ...position, ranges: rangesOf({ ...position, metadata }), sentAt: event.at };
+        return { log, partition, offset, ranges: rangesOf({ offset, metadata }), sentAt: event.at };
       }
       const commit = last?.offsets.find(
-        (one) => partitionName(one) === partitionName(position) && one.offset === position.offset,
+        (one) => one.log === log && one.partition === partition && one.offset === offset,
       );
-      return { ...position, ranges: commit && rangesOf(commit), sentAt: commit && last?.at };
+      return {
+        log,
+        partition,
+        offset,
+        ranges: commit && rangesOf(commit),
+        sentAt: commit && last?.at,
+      };
     });
     stored.set(event, commits);
   }

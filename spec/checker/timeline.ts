@@ -11,6 +11,7 @@ export class Timeline {
   readonly history: History;
   readonly events: Event[];
   readonly records: Records;
+  readonly calls: readonly Call[];
   readonly sends = new Map<number, Send>();
   readonly #calls = new Map<string, Map<number, Call>>();
   readonly #byTypes = new Map<string, Event[]>();
@@ -21,23 +22,20 @@ export class Timeline {
     this.history = history;
     this.events = history.events.toSorted((a, b) => a.at - b.at);
     this.records = new Records(history);
-    for (const send of this.all('send')) this.sends.set(send.first, { ...send, outcomes: [] });
+    for (const send of this.all('send')) this.sends.set(send.first, { outcomes: [], ...send });
     for (const event of this.all('acked', 'reply', 'failed')) {
       this.sends.get(event.first)!.outcomes.push(event);
     }
     const byWorker = new Map<string, Event[]>();
     for (const event of this.events) slot(byWorker, event.worker, () => []).push(event);
     for (const [worker, events] of byWorker) this.#calls.set(worker, joinCalls(events, history));
+    this.calls = [...this.#calls.values()].flatMap((calls) => [...calls.values()]);
     const reader = new StepReader(this.records);
     for (const event of this.events) {
       const steps = reader.read(event, this.callOf(event));
       this.#steps.set(event, steps);
       this.#allSteps.push(...steps);
     }
-  }
-
-  get calls(): Call[] {
-    return [...this.#calls.values()].flatMap((calls) => [...calls.values()]);
   }
 
   all<Type extends Event['type']>(...types: Type[]): readonly EventOf<Type>[] {

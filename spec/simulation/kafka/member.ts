@@ -10,7 +10,7 @@ import { refusal, type Link, type Waits } from './link.js';
 import { positionOf } from './positions.js';
 
 export const offsetsOf = (commits: readonly Commit[]) =>
-  commits.map((commit) => ({ ...positionOf(commit), metadata: commit.metadata }));
+  commits.map((commit) => Object.assign(positionOf(commit), { metadata: commit.metadata }));
 
 /** A service's membership, whose commits take time and whose session can run out. */
 export class FaultyMember implements GroupMember {

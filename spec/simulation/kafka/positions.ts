@@ -16,8 +16,9 @@ export const retryTopicOf = (route: string, stage: number) => `${route}.${GROUP}
 
 /** The checker's name for a topic. */
 export function logOf(topic: string): string {
-  const [route, , kind, stage] = topic.split('.');
-  return kind === 'retry' ? logOfStage(route, Number(stage)) : topic;
+  if (!topic.includes('.retry.')) return topic;
+  const [route, , , stage] = topic.split('.');
+  return logOfStage(route, Number(stage));
 }
 
 export function positionOf({ topic, partition, offset }: TopicPartition & { offset: number }) {

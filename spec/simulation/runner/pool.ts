@@ -12,8 +12,16 @@ const inRepository = (path: string) => fileURLToPath(new URL(`../../../${path}`,
 const SEEDS_PER_ORDER = 100;
 /** Only a loop that never waits takes this long, since the fake clock bounds every other. */
 const ORDER_TIMEOUT_MS = 180_000;
-/** A run's objects all die young, and helper threads would only compete for the cores. */
-const NODE_FLAGS = ['--max-semi-space-size=64', '--min-semi-space-size=64', '--single-threaded-gc'];
+const NODE_FLAGS = [
+  // A run's objects all die young, and more threads would only compete for the cores.
+  '--max-semi-space-size=64',
+  '--min-semi-space-size=64',
+  '--no-allocation-site-pretenuring',
+  '--single-threaded-gc',
+  // A full collection drops compiled code, which then has to be made again.
+  '--initial-old-space-size=512',
+  '--no-flush-bytecode',
+];
 
 export const seedsFrom = (first: number, length: number) =>
   Array.from({ length }, (_, index) => first + index);
