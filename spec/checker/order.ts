@@ -104,6 +104,11 @@ function note(lane: Lane, step: Step): void {
     if (isThrough(step)) lane.leaving.add(input);
     return;
   }
+  // A breaker calls an exhausted record again, so the copy may be an earlier assignment's.
+  if (what === 'stored' && input.route.breaker && lane.exhausted.has(input)) {
+    lane.leaving.add(input);
+    return;
+  }
   // A copy that an earlier assignment wrote does not end this one's retries.
   if (isThrough(step) && (step.call || what === 'duplicate' || lane.exhausted.has(input))) {
     lane.open.delete(input);

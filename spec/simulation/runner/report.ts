@@ -2,7 +2,6 @@ import { inspect } from 'node:util';
 import { toMs, type Event } from '../../checker/history.js';
 import { run, type Result } from '../run.js';
 import { drawScenario } from '../scenario/draw.js';
-import type { Scenario } from '../scenario/types.js';
 import { shrink } from '../shrink.js';
 
 const MAX_LINES = 150;
@@ -34,8 +33,7 @@ function linesOf({ history }: Result): string[] {
 
 /** Plays one seed. If it fails, the smallest scenario that fails in the same way is shown. */
 export async function replay(seed: number, wanted?: string) {
-  // This drops the fields that are undefined.
-  let scenario: Scenario = JSON.parse(JSON.stringify(drawScenario(seed)));
+  let scenario = drawScenario(seed);
   let result = await run(scenario);
   const kinds = result.violations.map(([kind]) => kind);
   const kind = kinds.find((one) => one === wanted) ?? kinds[0];

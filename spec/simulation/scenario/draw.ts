@@ -47,7 +47,7 @@ export function drawScenario(seed: number): Scenario {
   }));
   const events = random.list(random.below(6), () => drawEvent(random, mix, routes));
   const byTime = (a: { at: number }, b: { at: number }) => a.at - b.at;
-  return {
+  const scenario: Scenario = {
     seed,
     secondService: random.maybe(0.25, () => true),
     latencyMs: random.maybe(0.6, () => random.pick([2, 15])),
@@ -56,6 +56,8 @@ export function drawScenario(seed: number): Scenario {
     sends: sends.sort(byTime),
     events: events.sort(byTime),
   };
+  // This drops the fields that are undefined, which would hide others when plans are merged.
+  return JSON.parse(JSON.stringify(scenario));
 }
 
 function drawServer(random: Random): ServerPlan {
