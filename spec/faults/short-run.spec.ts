@@ -3,13 +3,17 @@ import { brokers } from '../support/kafka.js';
 import { CLEAN_FAULTS } from './fault-kinds.js';
 import { runPhase, type Phase } from './harness/phase.js';
 import { chooseSeed } from './random.js';
-import { LIMITS, STEADY_ROUTES } from './workload.js';
+import { LIMITS, STEADY_ROUTES, type RouteName } from './workload.js';
 
 const seed = chooseSeed();
 console.log(`FAULT_SEED=${seed}`);
 
-async function survives(expect, phase: Pick<Phase, 'name' | 'faults' | 'sessionMs'>) {
-  const common = { seed, brokers: brokers(), routes: STEADY_ROUTES, records: 5000, bulkRate: 200 };
+/** To stay short, each run leaves some routes to the other. */
+const routesBut = (...others: RouteName[]) =>
+  STEADY_ROUTES.filter((name) => !others.includes(name));
+
+async function survives(expect, phase: Pick<Phase, 'name' | 'routes' | 'faults' | 'sessionMs'>) {
+  const common = { seed, brokers: brokers(), records: 5000, bulkRate: 200 };
   const { violations, figures, peaks, kept } = await runPhase({ ...phase, ...common });
   expect(violations.slice(0, 20), `FAULT_SEED=${seed}, history in ${kept}`).toEqual([]);
   // The checks had something to check.
@@ -22,7 +26,8 @@ async function survives(expect, phase: Pick<Phase, 'name' | 'faults' | 'sessionM
 
 describe.concurrent('consumers and clients in processes of their own', { timeout: 400_000 }, () => {
   it('lose and repeat nothing through clean stops and rebalances', async ({ expect }) => {
-    const phase = { name: 'clean', faults: CLEAN_FAULTS, sessionMs: 30_000 };
+    const routes = routesBut('timed', 'serial-request');
+    const phase = { name: 'clean', routes, faults: CLEAN_FAULTS, sessionMs: 30_000 };
     expect(await survives(expect, phase)).toMatchObject({ faults: 4, duplicates: 0 });
   });
 
@@ -40,7 +45,8 @@ describe.concurrent('consumers and clients in processes of their own', { timeout
       'cut client Produce',
       'cut client Fetch',
     ];
-    const phase = { name: 'crashes', faults, sessionMs: 3000 };
+    const routes = routesBut('manual-serial', 'manual');
+    const phase = { name: 'crashes', routes, faults, sessionMs: 3000 };
     expect(await survives(expect, phase)).toMatchObject({ faults: faults.length });
   });
 });

@@ -50,7 +50,8 @@ export class Injector {
     if (kind === 'consumer joins' && size >= PARTITIONS) {
       await this.#end(this.#pick('consumer'), 'SIGTERM');
     }
-    await this.awaitRecovery();
+    // A client's fault cannot mend a stalled partition, so it need not wait for them all.
+    await (kind.includes('client') ? this.#awaitLoad() : this.awaitRecovery());
     await sleep(this.#stage.random.below(300));
     const from = now();
     const target = await this.#cause(kind, from);
