@@ -1,7 +1,7 @@
 import { AsyncResource } from 'node:async_hooks';
 import { randomUUID } from 'node:crypto';
 import type { WritePacket } from '@nestjs/microservices';
-import { type InboundRecord, type OutboundRecord, RECORD_OVERHEAD } from '../driver/records.js';
+import { costOf, type InboundRecord, type OutboundRecord } from '../driver/records.js';
 import { KafkaTransportError } from '../errors.js';
 import { Deadlines, type Expiring } from '../publish/deadlines.js';
 import type { Target } from '../publish/pattern.js';
@@ -177,7 +177,7 @@ export class Requests {
       request.caller.runInAsyncScope(() => this.#receive(request, record, channel));
     const delivery = request.delivery ? request.delivery.then(step) : step();
     if (!delivery) return;
-    const bytes = record.size + RECORD_OVERHEAD;
+    const bytes = costOf(record);
     this.#hold(request, bytes);
     request.delivery = Promise.resolve(delivery).then(
       () => {

@@ -125,7 +125,7 @@ export interface Feed {
   /** Bytes fetched and not yet taken, decompressed ones included. */
   readonly heldBytes: number;
   /**
-   * The next records, while their sizes plus RECORD_OVERHEAD each fit in `maxBytes`; always one
+   * The next records, while their `costOf` fits in `maxBytes` but for the last one's headers; one
    * if any is held. An unreadable batch goes to `onTrouble`, later, and is fetched again.
    */
   take(maxBytes: number): InboundRecord[];

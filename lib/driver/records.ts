@@ -39,6 +39,13 @@ export interface TopicPartition {
 
 /** What one decoded record costs in memory beyond its bytes. */
 export const RECORD_OVERHEAD = 384;
+/** The same for each of its headers. */
+const HEADER_OVERHEAD = 160;
+
+/** What a decoded record counts for against a bound on memory. */
+export function costOf({ size, headers }: InboundRecord): number {
+  return size + RECORD_OVERHEAD + headers.length * HEADER_OVERHEAD;
+}
 
 export function partitionId({ topic, partition }: TopicPartition): string {
   return `${topic}:${partition}`;

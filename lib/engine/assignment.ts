@@ -4,7 +4,7 @@ import type { Budget } from './budget.js';
 import { CallGate, type CallLimit } from './call-gate.js';
 import type { Entry } from './entry.js';
 import { Intake, type IntakeSource } from './intake.js';
-import { Job, type Completion, type JobHost, type Wait } from './job.js';
+import { Job, type Completion, type JobHost, type RecordStatus, type Wait } from './job.js';
 import type { Ledger } from './ledger.js';
 import { Lifecycle } from './lifecycle.js';
 import type { Contender, Scheduler } from './scheduler.js';
@@ -71,6 +71,7 @@ export class Assignment implements Contender, JobHost {
       ledger,
       intake,
       batcher,
+      clock,
       idleJobBytes: rules.idleJobBytes,
       onStop: (job, hadSlot, ended) => {
         if (hadSlot) scheduler.release(this);
@@ -78,7 +79,7 @@ export class Assignment implements Contender, JobHost {
       },
       onWritten: this.lookForWork,
     }));
-    this.stalls = new StallWatch({ lifecycle, ledger, intake, gate }, clock);
+    this.stalls = new StallWatch({ lifecycle, ledger, intake, batcher, gate }, clock);
   }
 
   get paused(): boolean {
@@ -86,6 +87,7 @@ export class Assignment implements Contender, JobHost {
   }
 
   set paused(paused: boolean) {
+    if (this.#gate.paused) this.stalls.onHeld();
     this.#gate.paused = paused;
     this.lookForWork();
   }
@@ -95,7 +97,7 @@ export class Assignment implements Contender, JobHost {
   }
 
   /** Some record has been given to a handler, and is neither finished nor merely unacknowledged. */
-  get hasStartedWork(): boolean {
+  get #hasStartedWork(): boolean {
     return this.#lifecycle.jobs.size + this.#lifecycle.writes.size > 0;
   }
 
@@ -109,9 +111,10 @@ export class Assignment implements Contender, JobHost {
   /** To be called after anything that may have let a call start, or a stop end. */
   readonly lookForWork = (): void => {
     if (this.aborted) return;
+    this.stalls.onChange();
     this.intake.refresh();
     this.#scheduler.offer(this);
-    if (this.stopping && !this.hasStartedWork && !this.prepare()) this.#close();
+    if (this.stopping && !this.#hasStartedWork && !this.prepare()) this.#close();
   };
 
   /**
@@ -141,7 +144,10 @@ export class Assignment implements Contender, JobHost {
 
   prepare(): boolean {
     if (this.aborted || this.#gate.paused || this.slots >= this.#rules.concurrency) return false;
-    return (this.#woken.size > 0 || this.#prepareNewJob()) && this.#gate.isOpen(this.slots);
+    if (this.#woken.size === 0) return this.#prepareNewJob() && this.#gate.isOpen(this.slots);
+    if (this.#gate.isOpen(this.slots)) return true;
+    if (this.#gate.delaying) this.stalls.onHeld();
+    return false;
   }
 
   start(now: number): void {
@@ -169,8 +175,13 @@ export class Assignment implements Contender, JobHost {
     this.#lifecycle.allowOvertaking(entry);
   }
 
-  followsUnfinished({ record, lane }: Entry): () => boolean {
-    return this.#ledger.followsUnfinished.bind(this.#ledger, record.offset, lane?.key);
+  statusOf({ record: { offset }, lane }: Entry): RecordStatus {
+    const ledger = this.#ledger;
+    // Closures would keep this assignment alive.
+    return {
+      isFinished: ledger.isFinished.bind(ledger, offset),
+      followsUnfinished: ledger.followsUnfinished.bind(ledger, offset, lane?.key),
+    };
   }
 
   takeBehind(job: Job, entry: Entry): Entry | undefined {

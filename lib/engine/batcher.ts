@@ -39,6 +39,12 @@ export class Batcher {
     this.#backlog = new Backlog(rules.laneOf);
   }
 
+  /** A batch waits for more records, as `maxWaitMs` asks. */
+  get filling(): boolean {
+    const hasRoom = this.#batch.length < this.#rules.maxSize;
+    return this.#cancelFillWait !== undefined && !this.#waitedToFill && hasRoom;
+  }
+
   /** Fills the next batch as far as it can, and tells whether that may go now. */
   prepare(): boolean {
     const { maxSize, maxWaitMs } = this.#rules;

@@ -1,4 +1,4 @@
-import { RECORD_OVERHEAD, type InboundRecord } from '../driver/records.js';
+import type { InboundRecord } from '../driver/records.js';
 import { Queue } from '../queue.js';
 import { QUEUED, type State } from './states.js';
 
@@ -33,11 +33,6 @@ export class Lane extends Queue<TrackedEntry> {
     super();
     this.key = key;
   }
-}
-
-/** What a decoded record counts for against the buffer's bound. */
-export function costOf({ size }: InboundRecord): number {
-  return size + RECORD_OVERHEAD;
 }
 
 /** It is not complete: a call, or its dead letter, is still owed to it. */

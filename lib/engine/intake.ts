@@ -1,8 +1,8 @@
 import type { Feed, FeedOwner } from '../driver/driver.js';
-import type { InboundRecord } from '../driver/records.js';
+import { costOf, type InboundRecord } from '../driver/records.js';
 import { Queue } from '../queue.js';
 import type { Account, Budget } from './budget.js';
-import { costOf, TrackedEntry, type Entry } from './entry.js';
+import { TrackedEntry, type Entry } from './entry.js';
 import type { Ledger } from './ledger.js';
 
 /** All partitions together decode this much ahead, so that records are garbage before they grow old. */

@@ -19,6 +19,13 @@ export type Completion =
 export const HANDLED: Completion = { kind: 'handled' };
 export const DISMISSED: Completion = { kind: 'dismissed' };
 
+/** Answers for a record from its partition's ledger, also long after its job has ended. */
+export interface RecordStatus {
+  isFinished(): boolean;
+  /** An earlier record of its lane is unfinished, so a replay would repeat this one too. */
+  followsUnfinished(): boolean;
+}
+
 /** What a job needs from its assignment. */
 export interface JobHost {
   readonly stopping: boolean;
@@ -28,7 +35,7 @@ export interface JobHost {
   acknowledge(entry: Entry): void;
   passEarly(entry: Entry): void;
   allowOvertaking(entry: Entry): void;
-  followsUnfinished(entry: Entry): () => boolean;
+  statusOf(entry: Entry): RecordStatus;
   takeBehind(job: Job, entry: Entry): Entry | undefined;
   suspend(job: Job, state: State, until: Wait | undefined, thenCall: boolean): void;
   mayCallAgain(job: Job): boolean;
@@ -41,12 +48,12 @@ export interface JobHost {
  * the code around a handler sees of the engine.
  */
 export class Job {
-  readonly entries: Entry[];
+  entries: readonly Entry[];
   /** The state of those of its records that are not complete. The engine writes it. */
   state: State = QUEUED;
   /** When it started, not counting the time for which it was held on purpose. */
   startedAt: number;
-  /** Since when it has been due for a call, and held by a pause, a rate limit or the lack of a slot. */
+  /** Since when it has been due for a call, and has not got leave to make it. */
   dueSince: number | undefined = undefined;
   /** The running handler call, for its maker to find again. The engine drops it when that ends. */
   call: object | undefined = undefined;
@@ -59,7 +66,7 @@ export class Job {
   #abortListeners: ((reason: Error) => void)[] | undefined;
   #abortReason: Error | undefined;
 
-  constructor(host: JobHost, entries: Entry[], startedAt: number) {
+  constructor(host: JobHost, entries: readonly Entry[], startedAt: number) {
     this.#host = host;
     this.entries = entries;
     this.startedAt = startedAt;
@@ -73,6 +80,16 @@ export class Job {
   /** The assignment has ended, and nothing this job does counts any more. */
   get aborted(): boolean {
     return this.#host.aborted;
+  }
+
+  /** It was aborted before it had ended. */
+  get wasCutOff(): boolean {
+    return this.#abortReason !== undefined;
+  }
+
+  /** The same object for all jobs of one assignment. */
+  get assignment(): object {
+    return this.#host;
   }
 
   /** Calls `listener` if the job is aborted before its next wait, or at once if it has been. */
@@ -109,9 +126,8 @@ export class Job {
     this.#host.allowOvertaking(entry);
   }
 
-  /** Gives a test of whether an earlier record of its lane is unfinished. It outlives the job. */
-  followsUnfinished(entry: Entry): () => boolean {
-    return this.#host.followsUnfinished(entry);
+  statusOf(entry: Entry): RecordStatus {
+    return this.#host.statusOf(entry);
   }
 
   /** Adds the record that waits directly behind `entry` to this job. */

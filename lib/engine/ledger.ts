@@ -1,5 +1,6 @@
 import { Ranges } from './ranges.js';
 import { ReplayOrder } from './replay-order.js';
+import { WaitingTimes } from './waiting-times.js';
 
 /** What a commit says. */
 export interface Progress {
@@ -16,12 +17,23 @@ export interface LedgerRules {
   readonly serial: boolean;
 }
 
+/** The unfinished records below its target that a seek skips. All others are still owed a call. */
+export interface Skipped {
+  /** Every record from this offset on. */
+  readonly from: number;
+  /** Single records before it. */
+  readonly offsets?: readonly number[];
+}
+
 /** Which offsets of one partition are finished, and so what a commit may say. */
 export class Ledger {
   readonly manual: boolean;
+  /** The highest offset that was finished by a call or a copy, and not by a later word of the user. */
+  lastFinished = -1;
   readonly #rules: LedgerRules;
   readonly #finished = new Ranges();
   readonly #unacknowledged = new Ranges();
+  readonly unacknowledgedTimes = new WaitingTimes(this.#unacknowledged);
   readonly #order = new ReplayOrder(this.#finished);
   readonly #onChange: () => void;
   #acknowledgedBelow = 0;
@@ -76,6 +88,10 @@ export class Ledger {
     return this.#finished.has(offset) || this.#unacknowledged.has(offset);
   }
 
+  isFinished(offset: number): boolean {
+    return this.#finished.has(offset);
+  }
+
   /** Passes offsets that hold no record for this consumer, such as transaction markers. */
   skip(from: number, to: number): void {
     this.#finished.add(from, to);
@@ -84,6 +100,7 @@ export class Ledger {
 
   finish(offset: number, laneKey: unknown): void {
     this.#finished.add(offset, offset + 1);
+    if (offset > this.lastFinished) this.lastFinished = offset;
     if (this.awaitsAcknowledgement) this.#unacknowledged.delete(offset, offset + 1);
     this.#order.onFinished(offset, this.#laneOf(laneKey));
     this.#onChange();
@@ -99,12 +116,13 @@ export class Ledger {
   }
 
   /** A handler has succeeded, and the user has not acknowledged that very record. */
-  awaitAcknowledgement(offset: number, laneKey: unknown): void {
+  awaitAcknowledgement(offset: number, laneKey: unknown, now: number): void {
     if (offset < this.#acknowledgedBelow || this.#finished.has(offset)) {
       this.finish(offset, laneKey);
       return;
     }
     this.#unacknowledged.add(offset, offset + 1);
+    this.unacknowledgedTimes.add(offset, now);
     this.allowOvertaking(offset, laneKey);
   }
 
@@ -124,14 +142,18 @@ export class Ledger {
     this.#onChange();
   }
 
-  /** Reading goes on from `target`. Unfinished records below `keepBelow` stay as they are. */
-  seek(target: number, keepBelow: number): void {
-    const from = Math.min(target, keepBelow);
+  /** Reading goes on from `target`. */
+  seek(target: number, { from, offsets = [] }: Skipped): void {
+    const skipped = new Ranges();
+    skipped.add(from, Infinity);
+    for (const offset of offsets) skipped.add(offset, offset + 1);
     this.#finished.delete(target, Infinity);
-    this.#finished.add(from, target);
-    this.#unacknowledged.delete(from, Infinity);
-    this.#order.forgetFrom(from);
-    this.#acknowledgedBelow = Math.min(this.#acknowledgedBelow, from);
+    this.#finished.addAll(skipped.bounds, target);
+    this.#unacknowledged.delete(target, Infinity);
+    this.#unacknowledged.deleteAll(skipped.bounds);
+    this.#order.forgetFrom(target);
+    this.#acknowledgedBelow = Math.min(this.#acknowledgedBelow, from, target);
+    if (this.lastFinished >= target) this.lastFinished = -1;
   }
 
   /** The records that a stop left unhandled will be read again, and so must their successors. */

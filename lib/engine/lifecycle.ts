@@ -1,6 +1,8 @@
 import { Chain, type Linked } from '../chain.js';
+import type { Clock } from '../clock.js';
+import { costOf } from '../driver/records.js';
 import type { Batcher } from './batcher.js';
-import { costOf, type Entry, type TrackedEntry } from './entry.js';
+import type { Entry, TrackedEntry } from './entry.js';
 import type { Intake } from './intake.js';
 import type { Completion, Job } from './job.js';
 import type { Ledger } from './ledger.js';
@@ -19,6 +21,7 @@ export interface LifecycleParts {
   readonly ledger: Ledger;
   readonly intake: Intake;
   readonly batcher: Batcher;
+  readonly clock: Clock;
   /** What a job between two calls costs in memory, beyond its records. */
   readonly idleJobBytes: number;
   /** A job has given up its slot, has ended, or both. */
@@ -57,7 +60,8 @@ export class Lifecycle {
 
   /** Adds a queued record to a job that has started. */
   join(job: Job, entry: Entry): void {
-    job.entries.push(entry);
+    // A call that has had the old list must not come to stand for this record too.
+    job.entries = [...job.entries, entry];
     this.#move(entry, job.state);
   }
 
@@ -119,10 +123,10 @@ export class Lifecycle {
   }
 
   #tellLedger(entry: Entry): void {
-    const { ledger } = this.#parts;
+    const { ledger, clock } = this.#parts;
     const { record, lane } = entry;
-    if (this.#needsAcknowledgement(entry)) ledger.awaitAcknowledgement(record.offset, lane?.key);
-    else ledger.finish(record.offset, lane?.key);
+    if (!this.#needsAcknowledgement(entry)) ledger.finish(record.offset, lane?.key);
+    else ledger.awaitAcknowledgement(record.offset, lane?.key, clock.now());
   }
 
   #move(entry: TrackedEntry, to: State): void {

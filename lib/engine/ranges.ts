@@ -41,6 +41,19 @@ export class Ranges {
     return rest;
   }
 
+  /** The offsets that `other` has too. */
+  within(other: Ranges): Ranges {
+    const common = new Ranges();
+    for (let i = 0; i + 1 < this.#bounds.length; i += 2) {
+      const [from, to] = [this.#bounds[i]!, this.#bounds[i + 1]!];
+      const count = other.#countBelow(from + 1);
+      for (let j = count - (count % 2); (other.#bounds[j] ?? to) < to; j += 2) {
+        common.add(Math.max(from, other.#bounds[j]!), Math.min(to, other.#bounds[j + 1]!));
+      }
+    }
+    return common;
+  }
+
   /** Adds the ranges of `bounds`, as far as they lie below `limit`. */
   addAll(bounds: readonly number[], limit = Infinity): void {
     for (let i = 0; i + 1 < bounds.length; i += 2) {

@@ -10,13 +10,13 @@ interface Starts {
   next: Starts | undefined;
 }
 
-/** A route's rate limit, as one of its partitions meets it. */
+/** A handler's rate limit, as one of its partitions meets it. */
 export interface PartitionRate extends CallLimit {
   /** The handler itself starts now, which may be long after its job did. */
   onHandlerStart(job: Job): void;
 }
 
-/** Lets at most `max` calls start in any `perMs`, over all partitions of a route. */
+/** Lets at most `max` calls start in any `perMs`, over all partitions of a handler. */
 export class RateLimit {
   readonly #max: number;
   readonly #perMs: number;

@@ -62,6 +62,12 @@ export class Circuit implements CallLimit {
     this.#held.probeLater();
   }
 
+  /** As `open`, and the next held call is still made when it was due. */
+  reopen(error: unknown): void {
+    this.#error = error;
+    this.#moveTo('open');
+  }
+
   close(): void {
     if (this.isClosed) return;
     this.#error = undefined;

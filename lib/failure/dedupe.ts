@@ -4,7 +4,7 @@ import type { Log } from '../driver/driver.js';
 import type { Entry } from '../engine/entry.js';
 import { DISMISSED, type Job } from '../engine/job.js';
 import { BLOCKED } from '../engine/states.js';
-import { NonRetriableError } from '../errors.js';
+import { NonRetriableError, RetryLaterError } from '../errors.js';
 import { synchronous } from '../options/synchronous.js';
 import type { DedupeOptions, DedupeStore } from '../options/types.js';
 import { describe, messageOf } from '../text.js';
@@ -18,16 +18,10 @@ import {
   type Outcome,
   type Result,
 } from './outcome.js';
+import { PendingKeys, type HandledKey } from './pending-keys.js';
 
 /** Longer keys are hashed, so that a bound on their number bounds their memory. */
 const MAX_KEY_LENGTH = 128;
-const MAX_POSTPONED = 1000;
-
-interface HandledKey {
-  readonly key: string;
-  /** An earlier record of its lane is unfinished. */
-  readonly mustWait: () => boolean;
-}
 
 export class DedupeStoreError extends Error {}
 
@@ -38,6 +32,8 @@ export interface DedupeScope {
   needsAck: boolean;
   /** Undefined for a record that is always handled, such as a request. */
   messageOf(entry: Entry): ParsedMessage | undefined;
+  /** The same for a record and its copies in retry topics. */
+  idOf(entry: Entry): string;
   onDuplicate(entry: Entry): void;
 }
 
@@ -49,10 +45,9 @@ export class Dedupe {
   readonly #log: Log;
   /** The keys of running calls, each with the jobs that wait for it. */
   readonly #claims = new Map<string, Set<() => void>>();
-  /** The keys of handled records. Until they are acknowledged, a redelivery must run. */
+  /** These last as long as the user keeps the context that can acknowledge them. */
   readonly #unacknowledged = new WeakMap<Entry, HandledKey>();
-  /** Keys of records that a restart would repeat behind an earlier one. They must run then. */
-  #postponed: HandledKey[] = [];
+  readonly #pending = new PendingKeys();
 
   constructor(options: DedupeOptions, timeoutMs: number | undefined, log: Log) {
     this.#timeoutMs = timeoutMs;
@@ -64,8 +59,13 @@ export class Dedupe {
   readonly onAcknowledged = (entry: Entry): void => {
     const handled = this.#unacknowledged.get(entry);
     this.#unacknowledged.delete(entry);
-    if (handled) void this.#remember([handled]);
+    if (handled) void this.#remember(this.#pending.offer([{ ...handled, acknowledged: true }]));
   };
+
+  storeSettledKeys(): void {
+    const keys = this.#pending.takeSettled();
+    if (keys.length > 0) void this.#remember(keys);
+  }
 
   wrap(attempt: Attempt, scope: DedupeScope): Attempt {
     return async (job, entries) => {
@@ -85,11 +85,17 @@ export class Dedupe {
         for (const entry of fresh) {
           const key = keys.get(entry);
           if (key === undefined || isUnfinished(outcome.get(entry))) continue;
-          const handled = { key, mustWait: job.followsUnfinished(entry) };
-          if (scope.needsAck && !entry.acknowledged) this.#unacknowledged.set(entry, handled);
-          else seen.push(handled);
+          const handled = {
+            key,
+            recordId: scope.idOf(entry),
+            status: job.statusOf(entry),
+            expiresAt: systemClock.now() + this.#options.ttlMs,
+            acknowledged: !scope.needsAck || entry.acknowledged,
+          };
+          if (!handled.acknowledged) this.#unacknowledged.set(entry, handled);
+          seen.push(handled);
         }
-        await this.#remember(seen);
+        await this.#remember(this.#pending.offer(seen));
       } finally {
         release();
       }
@@ -148,6 +154,11 @@ export class Dedupe {
     outcome: NonNullable<Outcome>,
   ): Promise<Entry[]> {
     const seen = new Set<string>();
+    // A pending key may move to the store while that is being asked, so these are looked up first.
+    const copies = new Set<Entry>();
+    for (const [entry, key] of keys) {
+      if (this.#pending.hasOther(key, () => scope.idOf(entry))) copies.add(entry);
+    }
     try {
       await this.#askStore(
         [...new Set(keys.values())].map(async (key) => {
@@ -155,7 +166,10 @@ export class Dedupe {
         }),
       );
     } catch (cause) {
-      const error = new DedupeStoreError(`The dedupe store failed: ${messageOf(cause)}`, { cause });
+      const error =
+        cause instanceof RetryLaterError
+          ? cause
+          : new DedupeStoreError(`The dedupe store failed: ${messageOf(cause)}`, { cause });
       for (const entry of entries)
         if (!outcome.has(entry)) outcome.set(entry, { kind: 'thrown', error });
       return [];
@@ -164,7 +178,7 @@ export class Dedupe {
     return entries.filter((entry) => {
       const key = keys.get(entry);
       if (key === undefined) return !outcome.has(entry);
-      if (seen.has(key)) {
+      if (seen.has(key) || copies.has(entry)) {
         outcome.set(entry, DISMISSED);
         if (!job.aborted) scope.onDuplicate(entry);
         return false;
@@ -186,16 +200,7 @@ export class Dedupe {
     await answers;
   }
 
-  async #remember(handled: readonly HandledKey[]): Promise<void> {
-    const all = [...this.#postponed, ...handled];
-    const keys: string[] = [];
-    this.#postponed = [];
-    for (const one of all) {
-      if (one.mustWait()) this.#postponed.push(one);
-      else keys.push(one.key);
-    }
-    // A key that is never remembered only lets a copy run.
-    this.#postponed.splice(0, this.#postponed.length - MAX_POSTPONED);
+  async #remember(keys: readonly string[]): Promise<void> {
     try {
       await this.#askStore(
         keys.map(async (key) => {

@@ -13,6 +13,7 @@ import { deadLetterCopy, retryCopy, type Detail, type Failure } from '../wire/fo
 import { STEERING_HEADERS, without } from '../wire/headers.js';
 import { retryTopicName } from '../wire/names.js';
 import type { Unfinished } from './outcome.js';
+import { retainedBytes } from './retained-bytes.js';
 import type { RetryPolicy } from './retry-policy.js';
 import type { Source } from './source.js';
 
@@ -20,7 +21,7 @@ const STEERING = new Set(STEERING_HEADERS);
 const GZIP = 1;
 const FIRST_WAIT_MS = 100;
 const LONGEST_WAIT_MS = 5000;
-/** What a copy adds to its record while it is written: the error, and the headers about it. */
+/** What a copy adds to its record while it is written: the error's stack, and the headers about it. */
 const FAILURE_BYTES = 8192;
 
 /** What is tried, in turn, for a copy that is too large. The last adds no header at all. */
@@ -113,7 +114,7 @@ export class Forwarder {
     const dueAt = clock.now() + delayMs;
     const copy = (detail: Detail): OutboundRecord =>
       retryCopy(entry.record, failure, dueAt, detail);
-    if (!(await this.#store(entry, topic, 'retry', copy))) return false;
+    if (!(await this.#store(entry, failure, topic, 'retry', copy))) return false;
     log.warn(`${summary(failure)} and moves to ${topic}: ${describe(failure.error)}`);
     events.emit('retried', { ...facts(failure), delayMs, retryTopic: topic });
     return true;
@@ -122,7 +123,7 @@ export class Forwarder {
   async #deadLetter(entry: Entry, failure: Failure): Promise<boolean> {
     const { deadLetterTopic, events, log } = this.#config;
     const copy = (detail: Detail): OutboundRecord => deadLetterCopy(entry.record, failure, detail);
-    if (!(await this.#store(entry, deadLetterTopic, 'dead-letter', copy))) return false;
+    if (!(await this.#store(entry, failure, deadLetterTopic, 'dead-letter', copy))) return false;
     log.error(`${summary(failure)} and moves to ${deadLetterTopic}: ${describe(failure.error)}`);
     events.emit('dead-lettered', { ...facts(failure), deadLetterTopic });
     return true;
@@ -131,13 +132,15 @@ export class Forwarder {
   /** Repeats the write until it is stored (true) or the assignment ends (false). */
   async #store(
     entry: Entry,
+    failure: Failure,
     topic: string,
     kind: Copy['kind'],
     copy: (detail: Detail) => OutboundRecord,
   ): Promise<boolean> {
     const { source, log, stopping, writes } = this.#config;
     const unsent = writes.begin(topic);
-    writes.measure(unsent, entry.record.size + FAILURE_BYTES);
+    // The error is kept for the event that follows the write.
+    writes.measure(unsent, entry.record.size + FAILURE_BYTES + retainedBytes(failure.error));
     let stored = false;
     for (let waitMs = FIRST_WAIT_MS; ; waitMs = Math.min(2 * waitMs, LONGEST_WAIT_MS)) {
       try {

@@ -10,6 +10,9 @@ export class HeldCalls {
   readonly #firstCalls = new Map<Job, () => void>();
   readonly #retries = new Map<Job, () => void>();
   readonly #passes = new WeakSet<Job>();
+  /** The number of the latest probe that each assignment has had. */
+  readonly #lastProbes = new WeakMap<object, number>();
+  #probes = 0;
   #probeIsDue = false;
   #cancelTimer: (() => void) | undefined;
 
@@ -56,11 +59,12 @@ export class HeldCalls {
   /** A first call goes before a retry, whose record may be what fails. With none, the next to come. */
   probeNow(): void {
     const held = this.#firstCalls.size > 0 ? this.#firstCalls : this.#retries;
-    const [next] = held;
+    const next = this.#leastProbed(held);
     this.#probeIsDue = true;
     if (!next) return;
     const [job, wake] = next;
     held.delete(job);
+    this.#lastProbes.set(job.assignment, ++this.#probes);
     this.letThrough(job);
     // The probe may hang or be revoked, so the next one does not wait for its result.
     this.probeLater();
@@ -87,5 +91,14 @@ export class HeldCalls {
     this.#retries.clear();
     this.#firstCalls.clear();
     for (const wake of wakes) wake();
+  }
+
+  /** Partitions take turns, since only some of them may depend on what is down. */
+  #leastProbed(held: Map<Job, () => void>): [Job, () => void] | undefined {
+    const lastProbeOf = ([job]: [Job, unknown]): number =>
+      this.#lastProbes.get(job.assignment) ?? 0;
+    let least: [Job, () => void] | undefined;
+    for (const one of held) if (!least || lastProbeOf(one) < lastProbeOf(least)) least = one;
+    return least;
   }
 }

@@ -1,4 +1,5 @@
 import type { Clock } from '../clock.js';
+import type { CallLimit } from '../engine/call-gate.js';
 import type { Entry } from '../engine/entry.js';
 import type { Job, Wait } from '../engine/job.js';
 import { describe } from '../text.js';
@@ -12,6 +13,8 @@ const MIN_BACKOFF_MS = 100;
 const WAKES_PER_RECOVERY = 4;
 /** A job with this many outage errors in a row degrades health, even with the circuit closed. */
 const ERRORS_THAT_SHOW = 3;
+/** An open circuit closes when it has had nothing to probe with for this many times `resetMs`. */
+const IDLE_RESETS = 5;
 
 /** A job's run of outage errors. `since` is the number of the call that began it. */
 interface ErrorRun {
@@ -20,7 +23,7 @@ interface ErrorRun {
 }
 
 /** The breaker with `when`. It is told which errors mean an outage, and so guesses nothing. */
-export class OutageBreaker {
+export class OutageBreaker implements CallLimit {
   readonly #circuit: Circuit;
   readonly #threshold: number;
   readonly #policy: RetryPolicy;
@@ -28,6 +31,7 @@ export class OutageBreaker {
   readonly #runs = new WeakMap<Job, ErrorRun>();
   /** Jobs in backoff after an outage error, longest first, each with what wakes it. */
   readonly #waiting = new Map<Job, () => void>();
+  readonly #started = new Set<Job>();
   /** Calls are numbered as they start. */
   #calls = 0;
   #lastSuccess = 0;
@@ -36,6 +40,7 @@ export class OutageBreaker {
   #streakStart = 0;
   #lastError = '';
   #cancelProbe: (() => void) | undefined;
+  #cancelIdleClose: (() => void) | undefined;
 
   constructor(circuit: Circuit, failures: number, policy: RetryPolicy, clock: Clock) {
     this.#circuit = circuit;
@@ -50,6 +55,26 @@ export class OutageBreaker {
       if ((this.#runs.get(job)?.count ?? 0) >= ERRORS_THAT_SHOW) return this.#lastError;
     }
     return undefined;
+  }
+
+  onStart(job: Job): void {
+    this.#started.add(job);
+    this.stop();
+  }
+
+  /** With its partitions gone or empty, an instance would otherwise be degraded for ever. */
+  onStop(job: Job, ended: boolean): void {
+    if (!ended || !this.#started.delete(job)) return;
+    if (this.#started.size > 0 || this.#circuit.isClosed) return;
+    this.#cancelIdleClose = this.#clock.after(IDLE_RESETS * this.#circuit.resetMs, () => {
+      this.#streak = 0;
+      this.#circuit.close();
+    });
+  }
+
+  stop(): void {
+    this.#cancelIdleClose?.();
+    this.#cancelIdleClose = undefined;
   }
 
   watch(attempt: Attempt): Attempt {
@@ -113,7 +138,7 @@ export class OutageBreaker {
     this.#runs.set(job, run);
     run.count++;
     this.#lastError = describe(error);
-    if (this.#circuit.state === 'half-open') this.#circuit.open(error);
+    if (this.#circuit.state === 'half-open') this.#circuit.reopen(error);
     // If later calls have succeeded, only a part is down, and the rest must not be held for it.
     if (partly || !this.#circuit.isClosed || this.#lastSuccess >= run.since) return;
     if (this.#streak++ === 0) this.#streakStart = call;

@@ -76,16 +76,23 @@ export class RetryPolicy {
     const { error, answer } = failure;
     if (!this.#mayRepeat(failure)) return false;
     if ((this.#blocks && !answer) || this.isFree(failure)) return true;
-    const asked = error instanceof KafkaRetriableException;
-    const unlimited = asked && !answer && !this.#retry.attemptsChosen;
-    const hasAttempts = unlimited || (stage === 0 && attempts < this.#retry.attempts);
-    return hasAttempts && this.isRetriable(error);
+    const hasAttempts = stage === 0 && attempts < this.#retry.attempts;
+    return (hasAttempts || this.#hasNoLimit(failure)) && this.isRetriable(error);
+  }
+
+  /** A record that is retried without limit has failed as often as another would in all. */
+  endsRound(failure: Unfinished, failures: number): boolean {
+    return this.#hasNoLimit(failure) && failures % this.#retry.attempts === 0;
   }
 
   delayAfter(attempts: number): number {
     const { maxDelayMs, jitter } = this.#retry;
     const delay = this.#plainDelayAfter(attempts);
     return Math.min(delay * (1 + jitter * (2 * Math.random() - 1)), maxDelayMs);
+  }
+
+  #hasNoLimit({ error, answer }: Unfinished): boolean {
+    return error instanceof KafkaRetriableException && !answer && !this.#retry.attemptsChosen;
   }
 
   #plainDelayAfter(attempts: number): number {

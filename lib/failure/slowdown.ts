@@ -2,14 +2,18 @@ import type { Clock } from '../clock.js';
 import type { CallLimit } from '../engine/call-gate.js';
 import type { Entry } from '../engine/entry.js';
 import type { Job, Wait } from '../engine/job.js';
+import { isOutageError } from '../outage/outage-error.js';
 import { describe } from '../text.js';
 import { HeldCalls } from './held-calls.js';
-import { isFailure, resultOf, type Outcome } from './outcome.js';
+import { isFailure, resultOf, type Failed, type Outcome } from './outcome.js';
 import type { RetryPolicy } from './retry-policy.js';
 
 /** New records start freely until this many have failed, since so few are no sign of an outage. */
 const FEW_RECORDS = 10;
-/** They go on starting up to this many, for as long as a record's retries take, to pass a bad run. */
+/**
+ * To pass a run of bad records, they go on starting for as long as one record's retries take. If
+ * the error looks like an outage, only this many do.
+ */
 const MANY_RECORDS = 500;
 const LONGEST_PROBE_INTERVAL_MS = 1000;
 /** This many failed calls in a row degrade health. */
@@ -21,6 +25,13 @@ interface History {
   readonly failedAt: number;
   /** The failures that count towards giving it up while every call fails. */
   ownFailures: number;
+  /** How long a streak must last to put it in doubt again, once another record has succeeded. */
+  outageAfterMs: number;
+}
+
+interface LastError {
+  readonly error: unknown;
+  readonly looksLikeOutage: boolean;
 }
 
 /** The time since a partition's last success, once a call has failed in it. */
@@ -32,6 +43,7 @@ interface Streak {
   /** The failed calls among them that were some record's first. */
   firstCalls: number;
   lastError: string;
+  looksLikeOutage: boolean;
 }
 
 /**
@@ -98,34 +110,44 @@ export class Slowdown implements CallLimit {
     }
     const lastHandled = entries.findLastIndex((one) => resultOf(outcome, one).kind === 'handled');
     if (lastHandled >= 0) this.#onSuccess(call);
-    const failed: Entry[] = [];
+    const failed: Failed[] = [];
     let isFirstCall = false;
-    let error: unknown;
+    let last: LastError | undefined;
     for (const [index, entry] of entries.entries()) {
       const result = resultOf(outcome, entry);
       if (!isFailure(result) || !this.#policy.couldBeOutage(result)) continue;
-      failed.push(entry);
-      error = result.error;
-      if (this.#histories.has(entry)) continue;
-      isFirstCall = true;
+      failed.push([entry, result]);
+      const { error } = result;
+      if (!last || last.error !== error) last = { error, looksLikeOutage: isOutageError(error) };
+      isFirstCall ||= !this.#histories.has(entry);
       // A record that failed before another of its batch succeeded has been outlived by that one.
-      const failedAt = index < lastHandled ? call - 1 : this.#calls;
-      this.#histories.set(entry, { failedAt, ownFailures: 1 });
+      this.#noteFailure(job, entry, index < lastHandled ? call - 1 : this.#calls, last);
     }
-    if (failed.some(this.isInDoubt) || isFirstCall) this.#onFailure(job, call, isFirstCall, error);
-    const first = failed.find(this.isInDoubt);
+    const isInDoubt = ([entry]: Failed): boolean => this.isInDoubt(entry);
+    if (last && (isFirstCall || last.looksLikeOutage || failed.some(isInDoubt))) {
+      this.#onFailure(job, call, isFirstCall, last);
+    }
+    const first = failed.find(isInDoubt);
     if (!first) this.#resign(job);
-    else if (!isFirstCall && this.#leader === job) this.#historyOf(first).ownFailures++;
+    else if (!isFirstCall && this.#leader === job) {
+      const failures = ++this.#historyOf(first[0]).ownFailures;
+      if (this.#policy.endsRound(first[1], failures)) this.#resign(job);
+    }
   }
 
   /**
    * Whether an outage may be why the record fails. It is not if a later call has succeeded, unless
-   * new records are failing too.
+   * new records are failing too, or its error says so and nothing succeeds any more.
    */
   readonly isInDoubt = (entry: Entry): boolean => {
     const history = this.#histories.get(entry);
     if (!history || !entry.state.holdsLane) return false;
-    return history.failedAt >= this.#lastSuccess || (this.#streak?.firstCalls ?? 0) > 1;
+    if (history.failedAt >= this.#lastSuccess) return true;
+    const streak = this.#streak;
+    if (!streak) return false;
+    return (
+      streak.firstCalls > 1 || streak.lastFailureAt - streak.startedAt >= history.outageAfterMs
+    );
   };
 
   /** Whether the latest failure of a record in doubt counts as one of its attempts. */
@@ -141,12 +163,23 @@ export class Slowdown implements CallLimit {
   }
 
   #historyOf(entry: Entry): History {
-    return this.#histories.get(entry) ?? { failedAt: 0, ownFailures: entry.attempts };
+    const none = { failedAt: 0, ownFailures: entry.attempts, outageAfterMs: Infinity };
+    return this.#histories.get(entry) ?? none;
   }
 
-  #takesNewRecords({ firstCalls, startedAt }: Streak): boolean {
+  #noteFailure(job: Job, entry: Entry, failedAt: number, { looksLikeOutage }: LastError): void {
+    // The parts of a batch follow each other at once, so it would be given up within any wait.
+    const waitMs = job.entries.length > 1 ? 0 : this.#policy.firstDelayMs;
+    const outageAfterMs = looksLikeOutage ? waitMs : Infinity;
+    const history = this.#histories.get(entry);
+    if (history) history.outageAfterMs = outageAfterMs;
+    else this.#histories.set(entry, { failedAt, ownFailures: 1, outageAfterMs });
+  }
+
+  #takesNewRecords({ firstCalls, startedAt, looksLikeOutage }: Streak): boolean {
     if (firstCalls < FEW_RECORDS) return true;
-    return firstCalls < MANY_RECORDS && this.#clock.now() - startedAt < this.#policy.retrySpanMs;
+    if (looksLikeOutage && firstCalls >= MANY_RECORDS) return false;
+    return this.#clock.now() - startedAt < this.#policy.retrySpanMs;
   }
 
   #onSuccess(call: number): void {
@@ -155,14 +188,20 @@ export class Slowdown implements CallLimit {
     if (this.#streak && call >= this.#streak.firstCall) this.#endStreak();
   }
 
-  #onFailure(job: Job, call: number, isFirstCall: boolean, error: unknown): void {
+  #onFailure(job: Job, call: number, isFirstCall: boolean, last: LastError): void {
     const now = this.#clock.now();
-    const counts = { failedCalls: 0, firstCalls: 0, lastError: '', lastFailureAt: now };
-    const streak = (this.#streak ??= { firstCall: call, startedAt: now, ...counts });
+    const counts = { failedCalls: 0, firstCalls: 0, lastError: '', looksLikeOutage: false };
+    const streak = (this.#streak ??= {
+      firstCall: call,
+      startedAt: now,
+      lastFailureAt: now,
+      ...counts,
+    });
     streak.failedCalls++;
     if (isFirstCall) streak.firstCalls++;
     streak.lastFailureAt = now;
-    streak.lastError = describe(error);
+    streak.lastError = describe(last.error);
+    streak.looksLikeOutage = last.looksLikeOutage;
     this.#leader ??= job;
   }
 

@@ -18,7 +18,6 @@ import { assertTopicName } from '../wire/names.js';
 import { isTopic, type Topic } from '../wire/topic.js';
 import { betweenHooks, type ProcessingHooks } from './calls/hooks.js';
 import { watchHandlerErrors } from './calls/real-error.js';
-import { declarationOf } from './decorators.js';
 import { RouteTable } from './routes/route-table.js';
 import { Runtime, type RuntimeConfig } from './runtime.js';
 import { ServerPauses, watchShutdown } from './shutdown.js';
@@ -75,7 +74,7 @@ export class KafkaBatchServer
     isEventHandler = false,
     extras: Record<string, unknown> = {},
   ): void {
-    this.#config.table.add(pattern, callback, isEventHandler, declarationOf(extras));
+    this.#config.table.add(pattern, callback, isEventHandler, extras);
     this.messageHandlers.set(String(pattern), Object.assign(callback, { isEventHandler, extras }));
   }
 

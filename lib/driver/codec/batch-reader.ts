@@ -1,4 +1,4 @@
-import { RECORD_OVERHEAD, type Header, type InboundRecord } from '../records.js';
+import { costOf, RECORD_OVERHEAD, type Header, type InboundRecord } from '../records.js';
 import { TooLarge } from './codec.js';
 import { codecFor } from './compression.js';
 import { headerName } from './header-name.js';
@@ -6,8 +6,8 @@ import * as layout from './layout.js';
 
 const NO_HEADERS: readonly Header[] = Object.freeze([]);
 
-/** A header takes two bytes in a batch but about this many in memory, so a flood is a bomb too. */
-const HEADER_OVERHEAD = 128;
+/** A header takes two bytes in a batch but at least this many in memory, so a flood is a bomb too. */
+const LEAST_HEADER_BYTES = 128;
 const HEADERS_ALWAYS_READ = 100_000;
 
 type ViewConstructor = new (memory: ArrayBufferLike, start: number, length: number) => Buffer;
@@ -39,7 +39,7 @@ export class BatchReader {
     this.#appendTime = (attributes & layout.LOG_APPEND_TIME) !== 0;
     const timeField = this.#appendTime ? layout.MAX_TIMESTAMP : layout.BASE_TIMESTAMP;
     this.#baseTimestamp = layout.readInt64(batch, timeField);
-    this.#maxHeaders = Math.max(HEADERS_ALWAYS_READ, maxDecompressedBytes / HEADER_OVERHEAD);
+    this.#maxHeaders = Math.max(HEADERS_ALWAYS_READ, maxDecompressedBytes / LEAST_HEADER_BYTES);
     this.#remaining = batch.readInt32BE(layout.COUNT);
     if (this.#remaining < 0 || this.done !== (this.heldBytes === 0)) throw miscounted();
   }
@@ -83,8 +83,9 @@ export class BatchReader {
         const value = this.#field(end);
         const headers = this.#headers(end);
         if (this.#at !== end) throw malformed();
-        into.push({ offset, timestamp, key, value, headers, size });
-        left -= size + RECORD_OVERHEAD;
+        const record = { offset, timestamp, key, value, headers, size };
+        into.push(record);
+        left -= costOf(record);
       }
       this.#at = end;
       this.#remaining--;

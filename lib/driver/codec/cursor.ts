@@ -81,7 +81,7 @@ export class BatchCursor {
   }
 
   /**
-   * The next records, while their sizes plus RECORD_OVERHEAD each fit in `maxBytes`; always one
+   * The next records, while their `costOf` fits in `maxBytes` but for the last one's headers; one
    * if any is held. Throws UNREADABLE_BATCH once the records before a fault have been taken.
    */
   take(maxBytes: number): InboundRecord[] {

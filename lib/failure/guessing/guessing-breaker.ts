@@ -4,7 +4,8 @@ import type { Circuit } from '../circuit.js';
 import { isFailure, isUnfinished, resultOf, type Attempt, type Outcome } from '../outcome.js';
 import type { RetryPolicy } from '../retry-policy.js';
 
-const REMEMBERED_FAILURES = 20_000;
+/** Unlike `max`, this sets no memory aside before it is needed. */
+const BY_COUNT = { maxSize: 20_000, sizeCalculation: () => 1 };
 
 /**
  * The breaker without `when`. Nothing tells it which errors mean an outage, so it goes by which
@@ -15,7 +16,7 @@ export class GuessingBreaker {
   readonly #threshold: number;
   readonly #policy: RetryPolicy;
   /** When each record first failed by itself. Times here are sequence numbers. */
-  readonly #firstFailure = new LRUCache<string, number>({ max: REMEMBERED_FAILURES });
+  readonly #firstFailure = new LRUCache<string, number>(BY_COUNT);
   #sequence = 0;
   #openedAt = 0;
   #lastSuccessStart = 0;

@@ -104,7 +104,7 @@ export class KafkaBatchContext extends BaseRpcContext {
   }
 
   getProducer(): Producer {
-    return this.#call.scope.services.producer;
+    return this.#call.producer();
   }
 
   /** From 1: the highest among this call's records. */

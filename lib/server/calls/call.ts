@@ -1,4 +1,5 @@
-import type { Consumer, TopicPartitionOffsetAndMetadata } from 'kafkajs';
+import { AsyncLocalStorage } from 'node:async_hooks';
+import type { Consumer, Producer, TopicPartitionOffsetAndMetadata } from 'kafkajs';
 import type { Observable } from 'rxjs';
 import type { TopicPartition } from '../../driver/records.js';
 import type { Entry } from '../../engine/entry.js';
@@ -12,6 +13,12 @@ import type { HandlerFailure } from './run-handler.js';
 import type { CallScope } from './scope.js';
 
 type Position = TopicPartition & { readonly offset: number };
+
+/**
+ * All calls share one producer, so only the async context tells which of them sends an offset.
+ * Before Node 24 that slows every promise, so it is used only where a call may do so.
+ */
+export const currentCall = new AsyncLocalStorage<Call>();
 
 /** Stands in for kafkajs's function: heartbeats do not depend on calls. */
 export function heartbeat(): Promise<void> {
@@ -27,6 +34,8 @@ export abstract class Call {
   protected readonly draft: Draft | undefined;
   /** From 1. */
   readonly attempt: number;
+  /** Of a route's several handlers, whether the others have succeeded with a record. */
+  othersHaveHandled: ((entry: Entry) => boolean) | undefined = undefined;
   #controller: AbortController | undefined = undefined;
   #expiry: Error | undefined = undefined;
   #onExpiry: ((reason: Error) => void)[] | undefined = undefined;
@@ -60,8 +69,13 @@ export abstract class Call {
 
   run(): Promise<Outcome> {
     this.job.call = this;
-    const { timeoutMs } = this.scope.route.settings;
-    return timeoutMs === undefined ? this.invoke() : this.#invokeWithin(timeoutMs);
+    if (this.scope.services.settings.autoCommit) return this.#start();
+    return currentCall.run(this, () => this.#start());
+  }
+
+  /** It was abandoned while it ran, so its records are owed another call. */
+  get wasCutOff(): boolean {
+    return this.#expiry !== undefined || this.job.wasCutOff;
   }
 
   /** Its deadline has passed or its assignment has ended, so nothing it does counts any more. */
@@ -95,6 +109,12 @@ export abstract class Call {
     return (this.#consumer ??= this.scope.group.consumerOf(this));
   }
 
+  /** The server's producer, whose `sendOffsets` then knows which call it comes from. */
+  producer(): Producer {
+    if (currentCall.getStore() !== this) currentCall.enterWith(this);
+    return this.scope.services.producer;
+  }
+
   /** It runs, and what it does counts. */
   get active(): boolean {
     return this.job.state.holdsSlot && !this.abandoned;
@@ -121,16 +141,18 @@ export abstract class Call {
 
   async commitBelow(offsets: readonly TopicPartitionOffsetAndMetadata[]): Promise<void> {
     const { source, group } = this.scope;
-    if (this.abandoned) {
-      throw new KafkaTransportError(
-        'NOT_ASSIGNED',
-        `A call for ${source.name()} cannot commit: it has passed its deadline, or lost its partition`,
-      );
-    }
+    if (this.abandoned) throw this.cannotCommit();
     const positions = offsets.map((one) => ({ ...one, offset: Number(one.offset) }));
     for (const entry of this.entriesBelow(positions)) this.acknowledge(entry);
     // A retry's offsets are its origin's, and say nothing about the rest of that partition.
     await group.commitBelow(source.stage === 0 ? offsets : []);
+  }
+
+  cannotCommit(): KafkaTransportError {
+    return new KafkaTransportError(
+      'NOT_ASSIGNED',
+      `A call for ${this.scope.source.name()} cannot commit: it has passed its deadline, or lost its partition`,
+    );
   }
 
   ack(): void {
@@ -152,8 +174,13 @@ export abstract class Call {
   }
 
   /** Whether a commit may pass `entry` before the call ends, as nothing else decides about it. */
-  mayPassEarly(_entry: Entry): boolean {
-    return this.scope.route.handlers.length === 1 && !this.draft;
+  mayPassEarly(entry: Entry): boolean {
+    return !this.draft && (this.othersHaveHandled?.(entry) ?? true);
+  }
+
+  #start(): Promise<Outcome> {
+    const { timeoutMs } = this.scope.route.settings;
+    return timeoutMs === undefined ? this.invoke() : this.#invokeWithin(timeoutMs);
   }
 
   #onAbandon(listener: (reason: Error) => void): void {

@@ -49,6 +49,7 @@ export class Invoker {
     const callOne = async (handler: Handler): Promise<void> => {
       const owed = entries.filter((entry) => !this.#through.get(entry)?.has(handler));
       const call = new this.#Call(this.#scope, job, owed, handler, attempt, draft);
+      call.othersHaveHandled = (entry) => this.#othersHaveHandled(entry, handler);
       const outcome = owed.length > 0 ? await call.run() : undefined;
       for (const entry of owed) {
         const result = resultOf(outcome, entry);
@@ -74,6 +75,13 @@ export class Invoker {
       else if (replied) merged.set(entry, replied);
     }
     return merged.size > 0 ? merged : undefined;
+  }
+
+  #othersHaveHandled(entry: Entry, handler: Handler): boolean {
+    const results = this.#through.get(entry);
+    return this.#scope.route.handlers.every(
+      (other) => other === handler || results?.get(other)?.kind === 'handled',
+    );
   }
 
   /** While one handler waits at no cost, another's failures must not use up the record's attempts. */

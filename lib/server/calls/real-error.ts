@@ -1,6 +1,7 @@
 import type { ArgumentsHost } from '@nestjs/common';
 import { KafkaRetriableException } from '@nestjs/microservices';
 import { RpcExceptionsHandler } from '@nestjs/microservices/exceptions/rpc-exceptions-handler.js';
+import { throwError } from 'rxjs';
 import { NonRetriableError, RetryLaterError } from '../../errors.js';
 import { KafkaBatchContext } from './batch-context.js';
 import { KafkaRecordContext } from './record-context.js';
@@ -8,7 +9,8 @@ import { KafkaRecordContext } from './record-context.js';
 /*
  * Nest's default filter replaces what a handler threw with "Internal server error" before a
  * transport sees it. A global filter of our own would need set-up and compete with the user's, so
- * we watch the one method that all filters are called from, and change nothing that it does.
+ * we watch the one method that all filters are called from, and change one thing that it does: a
+ * `RetryLaterError` is no fault, so it skips the default filter, which would log it.
  */
 
 const thrown = new WeakMap<object, unknown>();
@@ -23,7 +25,11 @@ export function watchHandlerErrors(): void {
   prototype.handle = function (this: RpcExceptionsHandler, ...args: Parameters<typeof handle>) {
     const context: unknown = (args[1] as ArgumentsHost | undefined)?.getArgByIndex(1);
     if (context instanceof KafkaRecordContext || context instanceof KafkaBatchContext) {
-      thrown.set(context, args[0]);
+      const [error, host] = args;
+      thrown.set(context, error);
+      if (error instanceof RetryLaterError) {
+        return this.invokeCustomFilters(error, host) ?? throwError(() => error);
+      }
     }
     return handle.apply(this, args);
   };

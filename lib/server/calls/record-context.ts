@@ -48,7 +48,7 @@ export class KafkaRecordContext extends KafkaContext {
   }
 
   override getProducer(): Args[5] {
-    return this.#call.scope.services.producer;
+    return this.#call.producer();
   }
 
   /** The headers that have one text value. */

@@ -43,7 +43,7 @@ async function complete(
   sink: ResultSink | undefined,
 ): Promise<Outcome> {
   let streaming = false;
-  call.scope.rate?.onHandlerStart(call.job);
+  for (const rate of call.scope.rates) rate.onHandlerStart(call.job);
   try {
     const result = await callback(payload, context);
     if (isObservable(result)) {

@@ -49,7 +49,7 @@ export interface CallScope {
   readonly source: Source;
   readonly policy: RetryPolicy;
   readonly writes: UnsentWrites;
-  readonly rate: PartitionRate | undefined;
+  readonly rates: readonly PartitionRate[];
   onAcknowledged(entry: Entry): void;
   /** The offset that could be committed now, if the broker has not got it yet. */
   uncommitted(): number | undefined;

@@ -19,8 +19,8 @@ import { Membership, type MembershipHost } from './membership.js';
 import { OffsetCommitter } from './offset-committer.js';
 import type { Partition } from './partition.js';
 import { Pauses } from './pauses.js';
-import { RouteState } from './route-state.js';
-import type { Seek } from './seek.js';
+import { RouteState, type RateLimits } from './route-state.js';
+import { ALL, type Seek } from './seek.js';
 import type { Services } from './services.js';
 import { UserCommits, type UserCommitsHost } from './user-commits.js';
 
@@ -37,6 +37,7 @@ export class Group implements MembershipHost, ConsumerTarget, UserCommitsHost {
   readonly membership: Membership;
   readonly onStateChange: () => void;
   readonly #states = new Map<Route, RouteState>();
+  readonly #rateLimits: RateLimits = new Map();
   readonly #pauses = new Pauses();
   /** Seeks for partitions that are not ours yet, or that were being given up (`late`). */
   readonly #seeks = new Map<string, { partition: TopicPartition; seek: Seek; late: boolean }>();
@@ -55,6 +56,9 @@ export class Group implements MembershipHost, ConsumerTarget, UserCommitsHost {
       {
         send: async (commits) => this.membership.member?.commit(commits),
         fetch: (partitions) => services.driver.fetchCommits(groupId, partitions),
+        beforeCommit: () => {
+          for (const { dedupe } of this.#states.values()) dedupe?.storeSettledKeys();
+        },
         onCommit: (commits) => {
           this.onCommit(commits);
         },
@@ -80,7 +84,7 @@ export class Group implements MembershipHost, ConsumerTarget, UserCommitsHost {
   async leave(): Promise<void> {
     await this.membership.leave();
     this.reader.close();
-    for (const { circuit } of this.#states.values()) circuit?.stop();
+    for (const state of this.#states.values()) state.stop();
   }
 
   /** Joins again if topics that match an expression have come or gone. */
@@ -119,8 +123,7 @@ export class Group implements MembershipHost, ConsumerTarget, UserCommitsHost {
   }
 
   seek(partition: TopicPartition, to: SeekTarget, caller?: Call): void {
-    const keepBelow = this.find(partition)?.keptBySeek(to, caller) ?? 0;
-    this.#seek(partition, { to, keepBelow });
+    this.#seek(partition, { to, skipped: this.find(partition)?.skippedBySeek(to, caller) ?? ALL });
   }
 
   find(partition: TopicPartition): Partition | undefined {
@@ -148,7 +151,7 @@ export class Group implements MembershipHost, ConsumerTarget, UserCommitsHost {
   }
 
   stateOf(route: Route): RouteState {
-    const state = this.#states.get(route) ?? new RouteState(route, this.services);
+    const state = this.#states.get(route) ?? new RouteState(route, this.services, this.#rateLimits);
     this.#states.set(route, state);
     return state;
   }

@@ -12,6 +12,8 @@ const RETRY_DELAY_MS = 250;
 export interface CommitterHost {
   send(commits: readonly Commit[]): Promise<void>;
   fetch(partitions: readonly TopicPartition[]): Promise<Commit[]>;
+  /** Records have finished since it was last called. */
+  beforeCommit(): void;
   onCommit(commits: readonly Commit[]): void;
   /** A commit has failed and will be tried again, or (no error) has succeeded. */
   onTrouble(error?: unknown): void;
@@ -88,6 +90,7 @@ export class OffsetCommitter {
     this.#cancelTimer = undefined;
     if (partitions.length === 0) return;
     for (const partition of partitions) partition.dirty = false;
+    this.#host.beforeCommit();
     try {
       await Promise.all([
         this.#store(partitions.filter(({ transactions }) => !transactions)),

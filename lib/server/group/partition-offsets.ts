@@ -1,7 +1,11 @@
+import type { Clock } from '../../clock.js';
 import type { Commit } from '../../driver/driver.js';
 import type { TopicPartition } from '../../driver/records.js';
-import { Ledger, type LedgerRules } from '../../engine/ledger.js';
+import { Ledger, type LedgerRules, type Skipped } from '../../engine/ledger.js';
 import { decodeMetadata, encodeMetadata, isOwnMetadata } from '../../wire/commit-metadata.js';
+
+/** How long a running call is given to show that it commits through another producer. */
+const POSTPONE_MS = 1000;
 
 /** A commit, with what to do once the broker has it. */
 export interface PlannedCommit {
@@ -10,8 +14,9 @@ export interface PlannedCommit {
 }
 
 export interface OffsetsHost {
-  /** A handler has been given a record that is not through yet. */
-  hasStartedWork(): boolean;
+  readonly clock: Clock;
+  /** The highest offset that a handler has been given. */
+  highestStarted(): number;
   /** There may be something new to commit. */
   onProgress(): void;
 }
@@ -25,7 +30,7 @@ export class PartitionOffsets {
   /** The offset that the broker has. */
   stored: number;
   /** The user's transaction that carries this partition's offset now. It never rejects. */
-  transaction: Promise<void> | undefined = undefined;
+  transaction: { ended: Promise<void>; since: number } | undefined = undefined;
   readonly #partition: TopicPartition;
   readonly #host: OffsetsHost;
   /** The lowest offset that a commit may say: the stored one, unless a seek has asked for less. */
@@ -35,9 +40,13 @@ export class PartitionOffsets {
   readonly #pendingSeeks: number[] = [];
   /** Under `autoCommit: false`: how the user has been seen to commit. */
   #userCommits: 'not-yet' | 'through-us' | 'elsewhere' = 'not-yet';
-  /** A commit was left out because a running call might have been making its own. */
-  #postponed = false;
+  /** Since when a commit has been left out because a running call might be making its own. */
+  #postponedAt: number | undefined;
   #callsHaveEnded = false;
+  /** A commit has stopped short of a seek's target, so another must follow the seek. */
+  #heldBySeek = false;
+  #changes = 0;
+  #storedChanges = 0;
 
   constructor(start: Commit, rules: LedgerRules, host: OffsetsHost) {
     const { topic, partition, offset, metadata } = start;
@@ -45,15 +54,19 @@ export class PartitionOffsets {
     this.#host = host;
     this.stored = this.#floor = offset;
     const ahead = decodeMetadata(offset, metadata);
-    this.ledger = new Ledger({ offset, ahead }, rules, () => host.onProgress());
+    this.ledger = new Ledger({ offset, ahead }, rules, this.#onChange);
   }
 
   /** The broker's commit should be read before the next one is planned. */
   get mayBeCommittedElsewhere(): boolean {
     const { ledger } = this;
     if (!ledger.manual) return false;
-    if (this.#userCommits === 'through-us') return ledger.covers(ledger.point);
-    return ledger.awaitsAcknowledgement || this.#host.hasStartedWork();
+    return ledger.covers(ledger.point) || this.#host.highestStarted() >= ledger.point;
+  }
+
+  /** Nothing tells us of another producer's commit, or that a postponed one is due. */
+  get needsAnotherLook(): boolean {
+    return this.#postponedAt !== undefined || this.ledger.awaitsAcknowledgement;
   }
 
   onUserCommit(): void {
@@ -70,29 +83,30 @@ export class PartitionOffsets {
 
   /** No call runs any more, so a commit that was postponed can be made. */
   onCallsEnded(): void {
-    if (!this.#postponed) return;
+    if (this.#postponedAt === undefined) return;
     this.#callsHaveEnded = true;
     this.#host.onProgress();
   }
 
   /** The transport's own next commit, if it may make one. */
   plan(): PlannedCommit | undefined {
-    const mayRace = this.#userCommits === 'not-yet' && this.mayBeCommittedElsewhere;
-    this.#postponed = mayRace && !this.#callsHaveEnded;
-    this.#callsHaveEnded = false;
-    if (this.#postponed || this.transaction || this.#userCommits === 'elsewhere') return undefined;
-    return this.planFrom(this.ledger);
+    if (this.#changes === this.#storedChanges) this.#postponedAt = undefined;
+    else if (!this.transaction && !this.#leavesCommitToUser()) return this.planFrom(this.ledger);
+    return undefined;
   }
 
   /** The commit that `ledger` allows, unless it would go back. */
   planFrom(ledger: Ledger): PlannedCommit | undefined {
+    this.#heldBySeek ||= this.#pendingSeeks.length > 0;
     const { offset, ahead } = ledger.progress(Math.min(...this.#pendingSeeks));
     if (offset < this.#floor) return undefined;
     const seeks = this.#seeks;
+    const changes = this.#changes;
     return {
       commit: { ...this.#partition, offset, metadata: encodeMetadata(offset, ahead) },
       onStored: () => {
         this.stored = offset;
+        this.#storedChanges = changes;
         if (seeks === this.#seeks) this.#floor = offset;
       },
     };
@@ -114,13 +128,37 @@ export class PartitionOffsets {
   }
 
   /** Seeks end in the order in which they began. `target` is undefined for one that failed. */
-  endSeek(target: number | undefined, keepBelow: number): void {
+  endSeek(target: number | undefined, skipped: Skipped): void {
     this.#pendingSeeks.shift();
     if (target !== undefined) {
-      this.ledger.seek(target, keepBelow);
+      this.ledger.seek(target, skipped);
       this.#floor = -1;
       this.#seeks++;
     }
-    if (!this.ledger.manual || this.#userCommits === 'through-us') this.#host.onProgress();
+    // As in kafkajs, a seek by itself is committed only under `autoCommit`.
+    if (!this.ledger.manual || this.#heldBySeek) this.#onChange();
+    this.#heldBySeek = false;
+  }
+
+  readonly #onChange = (): void => {
+    this.#changes++;
+    this.#host.onProgress();
+  };
+
+  /** Our commit could arrive just after that of a producer that we cannot see, and undo it. */
+  #leavesCommitToUser(): boolean {
+    const since = this.#postponedAt;
+    const mayRace = this.mayBeCommittedElsewhere && !this.#callsHaveEnded;
+    this.#postponedAt = undefined;
+    this.#callsHaveEnded = false;
+    if (!this.ledger.manual || this.#userCommits === 'through-us') return false;
+    const seenElsewhere = this.#userCommits === 'elsewhere';
+    // Only we can commit a dead letter or a duplicate, as no call of the user's does.
+    const isOurs = this.ledger.lastFinished >= this.stored;
+    if (seenElsewhere && !isOurs) return true;
+    const now = this.#host.clock.now();
+    const hasWaited = isOurs && !seenElsewhere && now - (since ?? now) >= POSTPONE_MS;
+    if (mayRace && !hasWaited) this.#postponedAt = since ?? now;
+    return this.#postponedAt !== undefined;
   }
 }

@@ -2,6 +2,7 @@ import { setMaxListeners } from 'node:events';
 import type { Commit, Reader, Transactor } from '../../driver/driver.js';
 import { Assignment } from '../../engine/assignment.js';
 import type { IntakeSource } from '../../engine/intake.js';
+import type { Skipped } from '../../engine/ledger.js';
 import { SLOW_WRITE_MS, UnsentWrites } from '../../engine/unsent-writes.js';
 import { KafkaTransportError } from '../../errors.js';
 import { Source } from '../../failure/source.js';
@@ -15,7 +16,7 @@ import type { SeekTarget } from './consumer-facade.js';
 import { PartitionOffsets } from './partition-offsets.js';
 import { buildPipeline, type Pipeline } from './pipeline.js';
 import type { RouteState } from './route-state.js';
-import { keptBySeek, lowestOffsetOf, resolveSeek, type Seek } from './seek.js';
+import { ALL, lowestOffsetOf, resolveSeek, skippedBySeek, type Seek } from './seek.js';
 import type { Services } from './services.js';
 import { Transactions } from './transactions.js';
 
@@ -76,7 +77,8 @@ export class Partition {
       commit,
       { manual: !host.services.settings.autoCommit, serial: this.serial },
       {
-        hasStartedWork: () => this.#run.assignment.hasStartedWork,
+        clock: host.services.clock,
+        highestStarted: () => this.#run.assignment.highestStarted,
         onProgress: () => host.onProgress(this),
       },
     );
@@ -118,13 +120,13 @@ export class Partition {
     // A stop that is under way goes on catching up, or finished records would be repeated.
     assignment.paused =
       this.#host.isPaused(this.source) && (assignment.paused || !assignment.stopping);
-    assignment.stalls.sample();
+    if (!assignment.stopping) assignment.stalls.sample();
+    if (this.offsets.needsAnotherLook) this.#host.onProgress(this);
   }
 
-  /** The offset below which a seek to `to` leaves unfinished records owed. */
-  keptBySeek(to: SeekTarget, caller: Call | undefined): number {
-    const own = caller?.scope.source === this.source && caller.active ? caller : undefined;
-    return keptBySeek(to, own, this.#run.assignment, this.serial);
+  skippedBySeek(to: SeekTarget, caller: Call | undefined): Skipped {
+    const own = caller?.scope.source === this.source ? caller : undefined;
+    return skippedBySeek(to, own, this.#run.assignment, this.serial);
   }
 
   /** Lets running work end, drops what is buffered, and goes on: from elsewhere, after a `seek`. */
@@ -142,12 +144,13 @@ export class Partition {
       await this.#halt(gracePeriod, reason);
       const offset = await target;
       if (this.transactions) await this.#catchUp(this.transactions);
-      if (seek) this.offsets.endSeek(offset, seek.keepBelow);
+      if (seek) this.offsets.endSeek(offset, seek.skipped);
       if (this.#ended) return;
-      const { highestStarted } = this.#run.assignment;
+      const { highestStarted, stalls } = this.#run.assignment;
       this.offsets.ledger.prepareReplay();
       this.#run = this.#open();
       this.#run.assignment.highestStarted = Math.min(highestStarted, (offset ?? Infinity) - 1);
+      if (seek) this.#run.assignment.stalls.followSeek(stalls);
     }));
     if (seek) this.#seeksDone = restarted;
     // The caller does not wait for a transaction that has outlasted the grace period.
@@ -162,7 +165,7 @@ export class Partition {
   /** After a stop or restart: resolves once the offsets are as the next commit should find them. */
   async settleOffsets(): Promise<void> {
     await this.#seeksDone;
-    await this.offsets.transaction;
+    await this.offsets.transaction?.ended;
     this.offsets.onCallsEnded();
   }
 
@@ -184,7 +187,7 @@ export class Partition {
       lag: Math.max(0, Math.max(intake.endOffset, this.knownEnd) - point),
       paused: assignment.paused,
       stall: assignment.aborted ? undefined : assignment.stalls.longest,
-      trouble: pipeline.trouble() ?? reading ?? this.#writeTrouble(),
+      trouble: pipeline.trouble() ?? reading ?? this.#writeTrouble() ?? this.#commitTrouble(),
       waiting: assignment.waiting,
       bufferedRecords: assignment.aborted ? 0 : intake.liveRecords,
     };
@@ -201,6 +204,13 @@ export class Partition {
     const ms = oldest ? clock.now() - oldest.since - settings.lingerMs : 0;
     if (!oldest || ms <= Math.min(SLOW_WRITE_MS, settings.health.stuckMs)) return undefined;
     return `A write to ${describe(oldest.topic)} has not been stored for ${Math.round(ms / 1000)} s`;
+  }
+
+  #commitTrouble(): string | undefined {
+    const { clock, settings } = this.#host.services;
+    const ms = clock.now() - (this.offsets.transaction?.since ?? Infinity);
+    if (ms <= settings.health.stuckMs) return undefined;
+    return `A transaction with its offset has not ended for ${Math.round(ms / 1000)} s`;
   }
 
   async #catchUp(transactions: Transactions): Promise<void> {
@@ -222,7 +232,7 @@ export class Partition {
       source,
       policy: state.policy,
       writes,
-      rate: state.rateLimit?.forPartition(),
+      rates: state.rateLimits.map((limit) => limit.forPartition()),
       uncommitted: () => (ledger.point === offsets.stored ? undefined : ledger.point),
       onAcknowledged(entry) {
         offsets.onUserCommit();
@@ -274,7 +284,7 @@ export class Partition {
         const gap = { groupId, topic, partition, offset: position, count };
         events.emit('skipped', { ...gap, reason: 'out-of-range' });
         // Offsets that we count as finished may now name other records.
-        if (earliest < requested) void this.restart({ to: earliest, keepBelow: 0 });
+        if (earliest < requested) void this.restart({ to: earliest, skipped: ALL });
       },
     };
   }

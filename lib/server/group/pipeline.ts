@@ -67,7 +67,14 @@ export function buildPipeline(config: PipelineConfig): Pipeline {
     isShuttingDown: config.isShuttingDown,
     onRetry: (entries, error, delayMs) => reportRetry(config, entries, error, delayMs),
   };
-  const limits = [scope.writes, scope.rate, dueTimesOf(config), state.circuit, slowdown];
+  const limits = [
+    scope.writes,
+    ...scope.rates,
+    dueTimesOf(config),
+    state.circuit,
+    outageBreaker,
+    slowdown,
+  ];
   const rules: AssignmentRules = {
     concurrency,
     maxSize,
@@ -82,12 +89,13 @@ export function buildPipeline(config: PipelineConfig): Pipeline {
 }
 
 function attemptOf({ services, scope, state, transactions }: PipelineConfig): Attempt {
-  const { dedupe, outageBreaker, guessingBreaker } = state;
+  const { dedupe, firstCalls, outageBreaker, guessingBreaker } = state;
   const invoker = new Invoker(scope);
   let call: Attempt = transactions ? transactions.wrap(invoker.attempt) : invoker.attempt;
   if (dedupe) call = dedupe.wrap(call, dedupeScope(scope, services));
   // One call's end starts the next, which must not inherit what the first has entered.
-  const attempt: Attempt = (job, entries) => services.startContext.run(() => call(job, entries));
+  const attempt: Attempt = (job, entries) =>
+    firstCalls.run(() => services.startContext.run(() => call(job, entries)));
   // A breaker is outermost, so that it also sees an outage of the dedupe store.
   if (outageBreaker) return outageBreaker.watch(attempt);
   return guessingBreaker?.watch(attempt, ({ record }) => scope.source.idOf(record)) ?? attempt;
@@ -158,6 +166,7 @@ function dedupeScope(scope: CallScope, { events, settings }: Services): DedupeSc
       route.kind === 'request' && readReplyAddress(entry.record)
         ? undefined
         : scope.services.decoder.parse(entry, source, route.settings.raw).message,
+    idOf: ({ record }) => source.idOf(record),
     onDuplicate(entry) {
       events.emit('skipped', { ...factsOf(entry, scope), reason: 'duplicate', count: 1 });
     },

@@ -8,14 +8,19 @@ import { RetryPolicy } from '../../failure/retry-policy.js';
 import type { CircuitFacts } from '../../observe/health.js';
 import { isOutageError } from '../../outage/outage-error.js';
 import { describe } from '../../text.js';
+import { FirstCalls } from '../calls/first-calls.js';
 import type { Route } from '../routes/route-table.js';
 import type { Services } from './services.js';
 
+/** By handler method, since a method with several patterns has one limit for all. */
+export type RateLimits = Map<object, RateLimit>;
+
 /** The state that all partitions of a route share, and that outlives a rebalance. */
 export class RouteState {
+  readonly firstCalls = new FirstCalls();
   readonly policy: RetryPolicy;
   readonly dedupe: Dedupe | undefined;
-  readonly rateLimit: RateLimit | undefined;
+  readonly rateLimits: readonly RateLimit[];
   readonly circuit: Circuit | undefined;
   /** With a circuit, one of these two opens and closes it. */
   readonly outageBreaker: OutageBreaker | undefined;
@@ -24,13 +29,19 @@ export class RouteState {
   readonly #log: Log;
   #hasAdvised = false;
 
-  constructor({ settings, label }: Route, { log, events, delayClock }: Services) {
+  constructor(route: Route, { log, events, delayClock }: Services, rateLimits: RateLimits) {
+    const { settings, label, handlers } = route;
     const { groupId, circuitBreaker, dedupe, rateLimit } = settings;
     this.#label = label;
     this.#log = log;
     this.policy = new RetryPolicy(settings, log);
     this.dedupe = dedupe && new Dedupe(dedupe, settings.timeoutMs, log);
-    this.rateLimit = rateLimit && new RateLimit(rateLimit, delayClock);
+    this.rateLimits = [...new Set(handlers.map(({ method }) => method))].flatMap((method) => {
+      if (!rateLimit) return [];
+      const limit = rateLimits.get(method) ?? new RateLimit(rateLimit, delayClock);
+      rateLimits.set(method, limit);
+      return limit;
+    });
     if (!circuitBreaker) return;
     const { when, failures, resetMs } = circuitBreaker;
     this.circuit = new Circuit(resetMs, delayClock, (state, from, error) => {
@@ -49,6 +60,12 @@ export class RouteState {
     if (!circuit) return undefined;
     const error = circuit.isClosed ? this.outageBreaker?.trouble : describe(circuit.error);
     return { pattern: this.#label, state: circuit.state, error };
+  }
+
+  /** The route's group has been left. */
+  stop(): void {
+    this.circuit?.stop();
+    this.outageBreaker?.stop();
   }
 
   /** Says once that a record was given up which a breaker would have kept. */

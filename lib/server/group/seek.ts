@@ -1,5 +1,6 @@
 import { partitionId, type TopicPartition } from '../../driver/records.js';
 import type { Assignment } from '../../engine/assignment.js';
+import type { Skipped } from '../../engine/ledger.js';
 import { describe } from '../../text.js';
 import type { Call } from '../calls/call.js';
 import type { SeekTarget } from './consumer-facade.js';
@@ -7,27 +8,31 @@ import type { Services } from './services.js';
 
 export interface Seek {
   readonly to: SeekTarget;
-  /** Unfinished records below it are still owed a call. Those from it up to the target are skipped. */
-  readonly keepBelow: number;
+  readonly skipped: Skipped;
 }
+
+export const ALL: Skipped = { from: 0 };
 
 /**
  * With one call at a time, all before a seek's place is finished. With several, a slow key's
  * records may not be, and a seek skips only those that its maker can have meant.
  */
-export function keptBySeek(
+export function skippedBySeek(
   to: SeekTarget,
   caller: Call | undefined,
   assignment: Assignment,
   serial: boolean,
-): number {
-  const first = caller?.entries[0];
-  if (first) return first.record.offset;
-  if (serial || typeof to !== 'number' || to > assignment.highestStarted) return 0;
+): Skipped {
+  const own = caller?.entries.map(({ record }) => record.offset) ?? [];
+  // A consumer that was kept from an earlier call may be used for any other seek too.
+  const isNearOwn = typeof to === 'number' && (own.includes(to) || own.includes(to - 1));
+  const lastOwn = caller?.active || isNearOwn ? own.at(-1) : undefined;
+  if (lastOwn !== undefined) return { from: lastOwn, offsets: own };
+  if (serial || typeof to !== 'number' || to > assignment.highestStarted) return ALL;
   const entries = assignment.jobs.flatMap((job) => job.entries);
   const at = (offset: number) => entries.find(({ record }) => record.offset === offset)?.state;
   // A seek to just past a started record steps over it, unless a handler is asking for its own again.
-  return at(to - 1) && !at(to)?.holdsSlot ? to - 1 : to;
+  return { from: at(to - 1) && !at(to)?.holdsSlot ? to - 1 : to };
 }
 
 export function lowestOffsetOf(to: SeekTarget): number {

@@ -27,6 +27,8 @@ export class Tenure {
   readonly #transactors = new Map<string, Transactor>();
   #ending = false;
   #released = false;
+  #onReleased: (() => void) | undefined;
+  readonly #whenReleased = new Promise<void>((resolve) => (this.#onReleased = resolve));
 
   constructor(host: TenureHost, assigned: readonly TopicPartition[]) {
     this.#host = host;
@@ -76,6 +78,7 @@ export class Tenure {
     for (const partition of this.partitions.values()) partition.abort(reason);
     for (const transactor of this.#transactors.values()) transactor.close();
     this.partitions.clear();
+    this.#onReleased?.();
   }
 
   async #commitAfter(graceMs: number, halt: (one: Partition) => Promise<void>): Promise<void> {
@@ -86,10 +89,13 @@ export class Tenure {
     await Promise.all(partitions.map(halt));
     const outcome = { stored: false };
     // A handler that seeks back and returns has not finished its record, whatever the ledger says.
-    const commit = Promise.all(partitions.map((one) => one.settleOffsets()))
-      .then(() => committer.flush())
-      .then(() => (outcome.stored = true));
-    await within(clock, Math.max(deadline - clock.now(), LAST_COMMIT_MS), commit);
+    // Each partition commits when it is ready, so that one with a hanging transaction holds up no other.
+    const commits = partitions.map((one) => one.settleOffsets().then(() => committer.flush()));
+    const stored = Promise.allSettled(commits).then((results) => {
+      outcome.stored = results.every(({ status }) => status === 'fulfilled');
+    });
+    const ended = Promise.race([stored, this.#whenReleased]);
+    await within(clock, Math.max(deadline - clock.now(), LAST_COMMIT_MS), ended);
     if (outcome.stored) return;
     log.warn(`The last commit of group ${groupId} failed, so some work may be repeated`);
   }

@@ -11,13 +11,15 @@ import {
 } from '../../wire/names.js';
 import type { Schema } from '../../wire/schema.js';
 import { isTopic } from '../../wire/topic.js';
-import type { Declaration } from '../decorators.js';
+import { declarationOf } from '../decorators.js';
 
 /** A method behind Nest's guards, pipes, interceptors and filters. */
 export type Callback = (payload: unknown, context: object) => unknown;
 
 export interface Handler {
   readonly callback: Callback;
+  /** The same object for each pattern of one method. */
+  readonly method: object;
   readonly schema: Schema | undefined;
   readonly raw: boolean;
 }
@@ -63,7 +65,8 @@ export class RouteTable {
     this.#log = log;
   }
 
-  add(given: unknown, callback: Callback, isEvent: boolean, declared: Declaration): void {
+  add(given: unknown, callback: Callback, isEvent: boolean, extras: Record<string, unknown>): void {
+    const declared = declarationOf(extras);
     const kind = declared.batch ? 'batch' : isEvent ? 'event' : 'request';
     const named = isTopic(given) || typeof given === 'number' ? String(given) : given;
     const shown = named instanceof RegExp ? String(named) : `"${messageOf(named)}"`;
@@ -73,7 +76,12 @@ export class RouteTable {
     if (!(named instanceof RegExp)) assertTopicName(named, `The pattern of ${where}`);
 
     const ownSchema = declared.options?.schema ?? (isTopic(given) ? given.schema : undefined);
-    const handler = { callback, schema: ownSchema ?? settings.schema, raw: settings.raw };
+    const handler = {
+      callback,
+      method: extras,
+      schema: ownSchema ?? settings.schema,
+      raw: settings.raw,
+    };
     const group = this.groups.get(settings.groupId) ?? new GroupRoutes();
     this.groups.set(settings.groupId, group);
     const routes = named instanceof RegExp ? group.byExpression : group.byName;

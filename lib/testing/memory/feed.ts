@@ -1,5 +1,5 @@
 import type { Feed, FeedOwner, Reader, ReaderConfig } from '../../driver/driver.js';
-import { RECORD_OVERHEAD, type InboundRecord, type TopicPartition } from '../../driver/records.js';
+import { costOf, type InboundRecord, type TopicPartition } from '../../driver/records.js';
 import type { MemoryBroker } from './broker.js';
 import type { PartitionLog } from './log.js';
 
@@ -67,10 +67,10 @@ class MemoryFeed implements Feed {
   take(maxBytes: number): InboundRecord[] {
     let count = 0;
     let cost = 0;
-    for (const { size } of this.#held) {
-      cost += size + RECORD_OVERHEAD;
+    for (const record of this.#held) {
+      cost += costOf(record);
       if (count > 0 && cost > maxBytes) break;
-      this.heldBytes -= size;
+      this.heldBytes -= record.size;
       count++;
     }
     return this.#held.splice(0, count);

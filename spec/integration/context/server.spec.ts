@@ -123,8 +123,9 @@ describe.concurrent.each(INSTRUMENTS)("a server's async context, $mode", ({ inst
   ])('starts each retry $where afresh', async ({ retry }, test) => {
     const topic = await filledTopic();
     const { seen, intrude } = intruder();
-    const handle = ({ n }, context) => {
-      if (n % 2 === 0 && context.getAttempt() < 3) throw new Error('Not yet');
+    const calls = Array(COUNT).fill(0);
+    const handle = ({ n }) => {
+      if (n % 2 === 0 && ++calls[n] < 3) throw new Error('Not yet');
     };
     await serve(test, [onEvent(topic, handle, { retry, concurrency: 4 }, guard(intrude))]);
     await until(() => seen.length >= 2 * COUNT);

@@ -1,8 +1,8 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { MemoryDedupeStore, NonRetriableError } from 'nestjs-kafka-transport';
 import { describe, expect, it } from 'vitest';
-import { onEvent, startApp } from '../../support/app.js';
-import { produce, readAll, unique, until } from '../../support/kafka.js';
+import { onEvent, onRequest, startApp } from '../../support/app.js';
+import { createTopic, produce, readAll, unique, until } from '../../support/kafka.js';
 import {
   ascending,
   consume,
@@ -166,6 +166,62 @@ describe.concurrent('dedupe', () => {
       expect(contexts).toHaveLength(2);
     },
   );
+
+  it('skips the copy of an acknowledged record while an earlier one awaits its ack', async (test) => {
+    const [handled, store] = [[], new MemoryDedupeStore()];
+    let first;
+    const handle = ({ n }, context) => {
+      handled.push(n);
+      if (n === 0) first = context;
+      else context.ack();
+    };
+    const app = await consume(
+      test,
+      copies([0, 1, 1, 2]),
+      (topic) => onEvent(topic, handle, { dedupe: { ...dedupe, store } }),
+      { run: { autoCommit: false } },
+    );
+    await until(() => handled.includes(2));
+    expect(handled).toEqual([0, 1, 2]);
+    first.ack();
+    const keys = handled.map((n) => `${app.groupId}:${app.topic}:${n}`);
+    await expect
+      .poll(() => keys.filter((key) => store.has(key)), { timeout: 20_000 })
+      .toEqual(keys);
+  });
+
+  it("skips the copy of an event that ran before an earlier request's reply was stored", async (test) => {
+    const handled = [];
+    const headers = {
+      kafka_correlationId: 'c',
+      kafka_replyTopic: await createTopic(unique()),
+      kafka_replyPartition: '0',
+    };
+    const [request, ...events] = copies([0, 1, 1]);
+    const app = await consume(test, [{ ...request, headers }, ...events], (topic) =>
+      onRequest(topic, ({ n }) => handled.push(n), { dedupe }),
+    );
+    await app.done();
+    expect(handled).toEqual([0, 1]);
+  });
+
+  it("counts a key whose record a later call's commitOffsets has acknowledged", async (test) => {
+    const handled = [];
+    const handle = async ({ n }, context) => {
+      const offsets = [{ topic: context.getTopic(), partition: 0, offset: String(n + 1) }];
+      if (handled.push(n) > 1) await context.getConsumer().commitOffsets(offsets);
+    };
+    const app = await consume(
+      test,
+      copies([0, 1, 0]),
+      (topic) => onEvent(topic, handle, { dedupe }),
+      {
+        run: { autoCommit: false },
+      },
+    );
+    await until(() => handled.length + app.events.skipped.length === 3);
+    expect(handled).toEqual([0, 1]);
+  });
 
   it('takes no two records for copies because their keys say nothing', async (test) => {
     const ids = ['9007199254740992', '9007199254740993', '"x"', '"y"', '""', '""'];

@@ -1,10 +1,10 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { BadRequestException, ParseIntPipe, ServiceUnavailableException } from '@nestjs/common';
-import { UseGuards, UsePipes } from '@nestjs/common';
-import { RpcException } from '@nestjs/microservices';
+import { NotAcceptableException, UseGuards, UsePipes } from '@nestjs/common';
+import { KafkaRetriableException, RpcException } from '@nestjs/microservices';
 import { describe, expect, it } from 'vitest';
 import { onBatch, onEvent } from '../../support/app.js';
-import { createTopic, gate, unique, until } from '../../support/kafka.js';
+import { createTopic, gate, produce, unique, until } from '../../support/kafka.js';
 import { ascending, consume, logged, numbered, numbersIn, onEach, range } from './support.js';
 import { SHAPES, throwing } from './support.js';
 
@@ -60,6 +60,46 @@ describe.concurrent('an outage with no breaker', () => {
   // One test, so that the outages share their 20 seconds.
   it('costs a few dead letters, at any concurrency and batch size', async (test) => {
     await Promise.all(Object.entries(HANDLERS).map((row) => costsLittle(test, ...row)));
+  });
+
+  it.for([
+    ['one record in 100 needs no database', onEvent, 8, ([n]) => n % 100 === 99],
+    ['one call of a batch that is being split gets through', onBatch, 1, (_, call) => call === 7],
+  ])('costs few if its error is known and %s', async ([, on, concurrency, getsThrough], test) => {
+    const db = dependency();
+    let calls = 0;
+    const handle = (payload) => {
+      const ns = [payload].flat().map(({ n }) => n);
+      return getsThrough(ns, ++calls) ? sleep(5) : db.use();
+    };
+    const options = { concurrency, retry: { delayMs: 100, jitter: 0 } };
+    const app = await consume(test, numbered(range(1000)), (topic) => on(topic, handle, options));
+    const start = await until(() => db.failedAt[0]);
+    await until(() => app.events['dead-lettered'].length >= 2);
+    await sleep(1000);
+    // One record's attempts take 1.5 s.
+    const seconds = (performance.now() - start) / 1000;
+    expect(app.events['dead-lettered'].length).toBeLessThan(seconds);
+  });
+
+  it('does not keep a bad record for ever behind one that is retried without limit', async (test) => {
+    const handle = ({ n }) => {
+      throw n === 0 ? new KafkaRetriableException('not yet') : new Error('constraint');
+    };
+    const app = await consume(test, numbered(range(2)), (topic) =>
+      onEvent(topic, handle, { concurrency: 8, retry: { delayMs: 10, maxDelayMs: 50 } }),
+    );
+    expect(await until(() => app.events['dead-lettered'][0], 'it', 20_000)).toMatchObject({
+      offset: 1,
+    });
+  });
+
+  it('lets good keys past a long run of records whose error is no sign of one', async (test) => {
+    let good = 0;
+    const handle = ({ n }) => (n < 1500 ? Promise.reject(new Error('constraint')) : void good++);
+    const options = { concurrency: 32, retry: { delayMs: 30_000 } };
+    await consume(test, numbered(range(1600)), (topic) => onEvent(topic, handle, options));
+    await expect.poll(() => good, { timeout: 30_000 }).toBe(100);
   });
 
   it.for([{ concurrency: 2 }, { concurrency: 2, maxSize: 2000, maxWaitMs: 300 }])(
@@ -169,6 +209,35 @@ describe.concurrent('an outage under circuitBreaker: true', () => {
     expect(app.server.getHealth().status).toBe('up');
   });
 
+  it("of one partition's shard lets the next probes find another partition's record", async (test) => {
+    const db = dependency();
+    const handle = ({ n }) => (n % 2 === 0 ? db.use() : void db.stored.push(db.failedAt.length));
+    const records = numbered(range(1000), { partitions: 2 });
+    const circuitBreaker = { when: () => true, resetMs: 500 };
+    const app = await consume(
+      test,
+      records.filter(({ partition }) => partition === 0),
+      (topic) => onEvent(topic, handle, { circuitBreaker, concurrency: 64 }),
+      { partitions: 2 },
+    );
+    await until(() => isOpen(app));
+    await produce(app.topic, [records[1]]);
+    const before = db.failedAt.length;
+    expect((await until(() => db.stored[0])) - before).toBeLessThan(32);
+  });
+
+  it('leaves health once no record waits for it any more', async (test) => {
+    const db = dependency();
+    const circuitBreaker = { when: () => true, failures: 1, resetMs: 100 };
+    const app = await consume(test, numbered([0]), (topic) =>
+      onEvent(topic, db.store, { circuitBreaker }),
+    );
+    await until(() => isOpen(app));
+    app.app.unwrap()[1].seek({ topic: app.topic, partition: 0, offset: '1' });
+    await app.done();
+    await expect.poll(() => app.server.getHealth().reasons, { timeout: 20_000 }).toEqual([]);
+  });
+
   it("in one handler is not cut short by another handler's failures", async (test) => {
     const db = dependency();
     const app = await consume(test, numbered([0]), (topic) => [
@@ -195,7 +264,9 @@ describe.concurrent("a pipe's error", () => {
     ['a 503', () => new ServiceUnavailableException(), 3],
     ['a list of faults', () => new BadRequestException(['n must be an integer']), 1],
     ['that list in an RpcException', () => new RpcException([{ property: 'n' }]), 1],
+    ['faults by field', () => new BadRequestException({ message: { n: ['is missing'] } }), 1],
     ['a 400 with no details', () => new BadRequestException(), 1],
+    ['a 406 with no details', () => new NotAcceptableException(), 1],
   ];
   const cases = ERRORS.flatMap((row) =>
     ['TenantValidationPipe', 'TenantPipe'].map((name) => [name, ...row]),

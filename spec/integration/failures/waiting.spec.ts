@@ -5,7 +5,7 @@ import { describe, expect, it } from 'vitest';
 import { onBatch, onEvent, onRequest, startApp } from '../../support/app.js';
 import { brokers, createTopic, produce, unique, until } from '../../support/kafka.js';
 import { committedSum, consume, numbered, numbersIn, onEach } from './support.js';
-import { range, SHAPES, throwing } from './support.js';
+import { logged, range, SHAPES, throwing } from './support.js';
 
 const later = (afterMs) => new RetryLaterError('not yet', { afterMs });
 const HOUR = 3_600_000;
@@ -66,6 +66,28 @@ describe.concurrent('a RetryLaterError', () => {
     expect(app.events.retried).toEqual([]);
   });
 
+  it('may come from a dedupe store', async (test) => {
+    let [asked, handled] = [0, 0];
+    const has = () => (++asked < 3 ? Promise.reject(later(10)) : false);
+    const dedupe = { key: () => 'a', ttlMs: 1000, store: { has, add: () => undefined } };
+    const app = await consume(test, ['x'], (topic) =>
+      onEvent(topic, () => void handled++, { dedupe, retry: { attempts: 1 } }),
+    );
+    await app.done();
+    expect(handled).toBe(1);
+  });
+
+  it('is not logged as an error', async (test) => {
+    const message = unique('quota');
+    let calls = 0;
+    const handle = () => {
+      if (++calls < 3) throw new RetryLaterError(message, { afterMs: 1 });
+    };
+    const app = await consume(test, ['x'], (topic) => onEvent(topic, handle));
+    await app.done();
+    expect([calls, logged(message)]).toEqual([3, []]);
+  });
+
   it('refuses a time that is no number', () => {
     expect(() => later(NaN)).toThrow('must be a finite number, not NaN');
     expect(() => new RetryLaterError('no options')).toThrow('not undefined');
@@ -95,6 +117,20 @@ describe.concurrent('rateLimit', () => {
     expect(starts.length).toBeGreaterThan(30);
     for (const [n, at] of starts.slice(3).entries()) expect(at - starts[n]).toBeGreaterThan(98);
     expect(new Set(partitions.slice(0, 15)).size).toBe(3);
+  });
+
+  it("holds over all of a handler's patterns, and apart from other handlers", async (test) => {
+    const topics = await Promise.all(range(4).map(() => createTopic(unique())));
+    await Promise.all(topics.map((topic) => produce(topic, ['a', 'b', 'c'])));
+    const calls = [];
+    const options = { rateLimit: { max: 2, perMs: HOUR } };
+    const handlers = [
+      onEvent(topics.slice(1), () => void calls.push('shared'), options),
+      onEvent(topics[0], () => void calls.push('apart'), options),
+    ];
+    const { server } = await startApp(test, handlers, { subscribe: { fromBeginning: true } });
+    await until(() => server.getHealth().waiting === 4);
+    expect(calls.sort()).toEqual(['apart', 'apart', 'shared', 'shared']);
   });
 
   it('goes by when the handler starts, and spends nothing on duplicates', async (test) => {

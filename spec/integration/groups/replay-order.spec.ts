@@ -97,6 +97,26 @@ describe.concurrent('a replay ends in order', () => {
     expect(calls.slice(3)).toEqual(row.again);
   });
 
+  it.for([1, 8])('after a seek forward, at concurrency %s', async (concurrency, test) => {
+    const topic = await topicWith(valuesOf(['a', 100], ['a', 0], ['a', 8], ['b', 7]));
+    const calls = [];
+    const seeking = ({ limit }, context) => {
+      calls.push(limit);
+      if (limit !== 100) context.ack();
+      if (limit === 0) context.getConsumer().seek({ topic, partition: 0, offset: '3' });
+    };
+    const first = await startApp(test, [onEvent(topic, seeking, { concurrency })], manual);
+    await until(() => calls.includes(0) && calls.lastIndexOf(7) > calls.indexOf(0));
+    await first.app.close();
+
+    const again = [];
+    const handle = ({ limit }, context) => (again.push(limit), context.ack());
+    const options = { ...manual, consumer: { groupId: first.group } };
+    await startApp(test, [onEvent(topic, handle, { concurrency })], options);
+    await untilCommitted(first.groupId, topic, [4]);
+    expect(again.filter((limit) => limit !== 7)).toEqual([100, 0]);
+  });
+
   it('after a breaker has called a later record out of turn', async (test) => {
     const topic = await topicWith(LIMITS.slice(0, 2));
     const succeeded = [];

@@ -1,4 +1,5 @@
 import { describe, it } from 'vitest';
+import { produce } from '../../support/kafka.js';
 import { range } from '../failures/support.js';
 import { MIB, newTopic, produceAll, SLACK_MIB, startMeasured } from './support.js';
 
@@ -28,6 +29,20 @@ describe.concurrent('the memory that waiting records hold', () => {
     test.expect(peakMiB).toBeLessThan(BUFFER_MIB + SLACK_MIB);
     test.expect(waiting).toBe(failures);
     test.expect(waiting).toBeGreaterThan(100);
+  });
+
+  it('stays within maxBufferedBytes behind a stuck key, with many headers', async (test) => {
+    const events = await newTopic();
+    const server = await startMeasured(test, {
+      topics: { events },
+      options: { maxBufferedBytes },
+      handlerOptions: { concurrency: 8, retry: { delayMs: 600_000, maxDelayMs: 600_000 } },
+    });
+    const headers = Object.fromEntries(range(40).map((n) => [`h${n}`, 'v']));
+    const records = Array(2500).fill({ key: 'stuck', value: '{"fails":true}', headers });
+    for (let part = 0; part < 4; part++) await produce(events, records);
+
+    test.expect((await server.atRest()).peakMiB).toBeLessThan(BUFFER_MIB + SLACK_MIB);
   });
 
   it('stays within maxBufferedBytes when no record is ever acknowledged', async (test) => {

@@ -97,9 +97,10 @@ describe.concurrent('the memory that unwritten replies and copies hold', () => {
   it.for([
     { kind: 'retry', retry: { attempts: 1, topics: [10] } },
     { kind: 'dead-letter', retry: { attempts: 1 } },
+    { kind: 'dead-letter', retry: { attempts: 1 }, errorBytes: 500_000 },
   ])(
-    'makes calls wait for a $kind topic that refuses writes, and no other handler',
-    async ({ kind, retry }, test) => {
+    'makes calls wait for a $kind topic that refuses writes, and no other handler ($errorBytes)',
+    async ({ kind, retry, errorBytes }, test) => {
       const groupId = unique('group');
       const [events, others] = await Promise.all([newTopic(), otherHandlers()]);
       const suffix = kind === 'retry' ? `${groupId}.retry.1` : 'dlq';
@@ -113,15 +114,15 @@ describe.concurrent('the memory that unwritten replies and copies hold', () => {
         handlerOptions,
         refused: copies,
       });
-      const padding = 'x'.repeat(50_000);
+      const padding = 'x'.repeat(errorBytes ? 100 : 50_000);
       await produceAll(
         events,
-        range(400).map((n) => ({ fails: n % 2 === 0, padding })),
+        range(400).map((n) => ({ fails: n % 2 === 0, padding, errorBytes })),
       );
 
       const { peakMiB, failures } = await server.atRest();
       test.expect.soft(peakMiB).toBeLessThan(BUFFER_MIB + QUEUE_MIB + SLACK_MIB);
-      const fitting = options.maxQueuedBytes / padding.length;
+      const fitting = options.maxQueuedBytes / (errorBytes ?? padding.length);
       test.expect.soft(failures).toBeLessThan(fitting + handlerOptions.concurrency);
       await expectDegradedAndOthersServed(test, server, others);
 

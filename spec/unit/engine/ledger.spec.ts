@@ -31,7 +31,7 @@ it('under manual acknowledgement, passes only what is both handled and acknowled
     const acked = new Set();
     let below = 0;
     for (const [kind, offset] of actions) {
-      if (kind === 'handle') ledger.awaitAcknowledgement(offset);
+      if (kind === 'handle') ledger.awaitAcknowledgement(offset, undefined, 0);
       if (kind === 'ack') ledger.finish(offset);
       if (kind === 'below') ledger.acknowledgeBelow(offset);
       if (kind === 'below') below = Math.max(below, offset);
@@ -48,12 +48,14 @@ it('forgets handled records once late acknowledgements have finished them', () =
   onTestFinished(() => add.mockRestore());
   const ledger = manualLedger();
   for (let offset = 0; offset < 2000; offset += 2) {
-    ledger.awaitAcknowledgement(offset);
+    ledger.awaitAcknowledgement(offset, undefined, 0);
     ledger.finish(offset);
     // A transaction marker, which no handler sees.
     ledger.skip(offset + 1, offset + 2);
   }
   expect(ledger.point).toBe(2000);
+  // A server does this every second.
+  ledger.unacknowledgedTimes.tidy(0);
   const kept = [...new Set<Ranges>(add.mock.contexts)].flatMap(({ bounds }) => bounds);
   expect(kept.length).toBeLessThan(10);
 });
@@ -70,7 +72,7 @@ it('repeats each unacknowledged record with the rest of its lane, and no other',
   const steps = fc.array(fc.tuple(fc.constantFrom('a', 'b', 'c', undefined), fc.boolean()));
   const property = fc.property(steps, fc.boolean(), (records, serial) => {
     const ledger = manualLedger(serial);
-    for (const [offset, [key]] of records.entries()) ledger.awaitAcknowledgement(offset, key);
+    for (const [offset, [key]] of records.entries()) ledger.awaitAcknowledgement(offset, key, 0);
     for (const [offset, [, acked]] of records.entries()) if (acked) ledger.acknowledge(offset);
     const expected = upTo(records.length).filter((n) =>
       records
@@ -85,7 +87,8 @@ it('repeats each unacknowledged record with the rest of its lane, and no other',
 it('lists nothing beyond unacknowledged records that are too many to follow, until they are done', () => {
   const ledger = manualLedger();
   ledger.finish(1, 'early');
-  for (let offset = 2; offset < 10_000; offset++) ledger.awaitAcknowledgement(offset, `k${offset}`);
+  for (let offset = 2; offset < 10_000; offset++)
+    ledger.awaitAcknowledgement(offset, `k${offset}`, 0);
   ledger.finish(10_000, 'k2');
   expect(ledger.progress()).toEqual({ offset: 0, ahead: [1, 2] });
   ledger.acknowledgeBelow(10_000);

@@ -1,5 +1,5 @@
 import type { BatchCursor } from '../../codec/cursor.js';
-import { RECORD_OVERHEAD, type InboundRecord } from '../../records.js';
+import { costOf, type InboundRecord } from '../../records.js';
 
 /** The fetched bytes of one partition that have not been taken yet, oldest first. */
 export class Held {
@@ -71,6 +71,6 @@ export class Held {
 
 function cost(records: readonly InboundRecord[]): number {
   let bytes = 0;
-  for (const record of records) bytes += record.size + RECORD_OVERHEAD;
+  for (const record of records) bytes += costOf(record);
   return bytes;
 }
