@@ -4,7 +4,7 @@ import type { Job } from '../../engine/job.js';
 import { hasCode, RetryLaterError } from '../../errors.js';
 import type { Copy } from '../../failure/forwarder.js';
 import { AGAIN, failuresOf, isUnfinished, sameFor } from '../../failure/outcome.js';
-import type { Attempt, Outcome } from '../../failure/outcome.js';
+import type { Attempt, Outcome, Unfinished } from '../../failure/outcome.js';
 import type { Source } from '../../failure/source.js';
 import type { Draft } from '../../publish/draft.js';
 import type { Sender } from '../../publish/sender.js';
@@ -51,14 +51,7 @@ export class Transactions {
       const last = finished.at(-1);
       if (job.aborted || failures.length > 0 || !last) {
         draft.discard(failures[0]?.error);
-        const thrown = failures.find(({ kind }) => kind === 'thrown');
-        const next = entries[unfinished];
-        // The records that were resolved must not wait, since the next may be waiting for them.
-        if (last && next && thrown?.error instanceof RetryLaterError) {
-          return sameFor(entries, AGAIN).set(next, { ...thrown, kind: 'named' });
-        }
-        const own = (entry: Entry) => [outcome?.get(entry)].find(isUnfinished);
-        return new Map(entries.map((entry) => [entry, thrown ?? own(entry) ?? AGAIN]));
+        return discarded(entries, outcome, last !== undefined);
       }
       const rest = unfinished === -1 ? undefined : sameFor(entries.slice(unfinished), AGAIN);
       if (rest && shared) {
@@ -121,4 +114,20 @@ export class Transactions {
       .finally(() => this.#unsettled--);
     return this.#last.then(() => commit);
   }
+}
+
+/** What becomes of the records of a call whose output is dropped. */
+function discarded(entries: readonly Entry[], outcome: Outcome, someResolved: boolean): Outcome {
+  const thrown = failuresOf(outcome).find(({ kind }) => kind === 'thrown');
+  const firstThrown = entries.find((entry) => outcome?.get(entry)?.kind === 'thrown');
+  const resultFor = (entry: Entry): Unfinished => {
+    const own = [outcome?.get(entry)].find(isUnfinished);
+    if (!thrown) return own ?? AGAIN;
+    // The time that `fail` was given holds, whatever the call throws.
+    if (own?.kind === 'named' && own.error instanceof RetryLaterError) return own;
+    if (!someResolved || !(thrown.error instanceof RetryLaterError)) return thrown;
+    // The records that were resolved must not wait, since the next may be waiting for them.
+    return entry === firstThrown ? { ...thrown, kind: 'named' } : AGAIN;
+  };
+  return new Map(entries.map((entry) => [entry, resultFor(entry)]));
 }

@@ -51,6 +51,29 @@ describe.concurrent('a RetryLaterError', () => {
     expect(await numbersIn(output)).toEqual(range(4));
   });
 
+  it.for([
+    ['an error', 0, new Error('broken')],
+    ['a shorter RetryLaterError', 0, later(1)],
+    ['a shorter RetryLaterError after resolveOffset', 1, later(1)],
+  ] as const)(
+    'keeps its time if a transactional batch gives it to fail, and throws %s',
+    async ([, resolved, thrown], test) => {
+      const times = [];
+      const handle = (batch, context) => {
+        if (batch.some(({ n }) => n === 2)) times.push(Date.now());
+        if (batch.length < 3 || times.length > 1) return;
+        if (resolved) context.getResolveOffset()(context.getMessages()[0].offset);
+        context.fail(2, later(500));
+        throw thrown;
+      };
+      const app = await consume(test, numbered(range(3)), (topic) =>
+        onBatch(topic, handle, { transactional: true, retry: { attempts: 2, delayMs: 1 } }),
+      );
+      await app.done();
+      expect(times[1] - times[0]).toBeGreaterThanOrEqual(500);
+    },
+  );
+
   it("goes to a request's caller", async (test) => {
     const app = await consume(test, [], (topic) =>
       onRequest(topic, throwing(later(250)), { retry: { attempts: 3 } }),
