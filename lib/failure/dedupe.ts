@@ -95,6 +95,7 @@ export class Dedupe {
           if (!handled.acknowledged) this.#unacknowledged.set(entry, handled);
           seen.push(handled);
         }
+        if (fresh.length < entries.length) dismissCopies(keys, seen, outcome, scope);
         await this.#remember(this.#pending.offer(seen));
       } finally {
         release();
@@ -210,6 +211,21 @@ export class Dedupe {
     } catch (error) {
       this.#log.error(`The dedupe store failed, so a later copy may run again: ${describe(error)}`);
     }
+  }
+}
+
+/** Copies that were left out of a call must not run after the records that followed them in it. */
+function dismissCopies(
+  keys: ReadonlyMap<Entry, string>,
+  handled: readonly HandledKey[],
+  outcome: NonNullable<Outcome>,
+  scope: DedupeScope,
+): void {
+  const handledKeys = new Set(handled.map(({ key }) => key));
+  for (const [entry, key] of keys) {
+    if (outcome.get(entry) !== AGAIN || !handledKeys.has(key)) continue;
+    outcome.set(entry, DISMISSED);
+    scope.onDuplicate(entry);
   }
 }
 

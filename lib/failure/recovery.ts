@@ -106,9 +106,16 @@ class Recovery {
     const worst = mostAttempted(thrown);
     const splits = worst && thrown.length > 1 && this.#calls.isExhausted(worst);
     const isAlone = worst && thrown.length === 1 && this.#mayGiveUp(worst);
-    const retried = splits || isAlone ? again : [...again, ...thrown].sort(byOffset);
+    // A record that the call left out, such as a duplicate, keeps its place among the halves.
+    const isAmongThrown = (one: Failed): boolean =>
+      !!splits && !isFailure(one[1]) && byOffset(one, thrown.at(-1)!) < 0;
+    const others = again.filter((one) => !isAmongThrown(one));
+    const retried = splits || isAlone ? others : [...again, ...thrown].sort(byOffset);
     if (retried.length > 0) this.#retry(retried, retried.length === entries.length);
-    if (splits) this.#split(entriesOf(thrown), this.#calls.isInDoubt(worst));
+    if (splits) {
+      const all = [...thrown, ...again.filter(isAmongThrown)].sort(byOffset);
+      this.#split(entriesOf(all), this.#calls.isInDoubt(worst));
+    }
     if (isAlone) exhausted.push(worst);
     if (exhausted.length > 0) await this.#giveUp(exhausted);
   }

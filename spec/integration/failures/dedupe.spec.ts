@@ -1,7 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { MemoryDedupeStore, NonRetriableError } from 'nestjs-kafka-transport';
 import { describe, expect, it } from 'vitest';
-import { onEvent, onRequest, startApp } from '../../support/app.js';
+import { onBatch, onEvent, onRequest, startApp } from '../../support/app.js';
 import { createTopic, produce, readAll, unique, until } from '../../support/kafka.js';
 import {
   ascending,
@@ -54,6 +54,38 @@ describe.concurrent('dedupe', () => {
     await app.done();
     expect([calls, app.events.skipped.length]).toEqual([2, 1]);
     expect(await numbersIn(app.dlq)).toEqual([7]);
+  });
+
+  it('keeps a copy in its place when its batch is split', async (test) => {
+    const handled = [];
+    const handle = (_batch, context) => {
+      const offsets = context.getMessages().map(({ offset }) => Number(offset));
+      if (offsets.includes(0)) throw new Error('no');
+      handled.push(...offsets);
+    };
+    const app = await consume(test, copies([7, 7, 8, 9]), (topic) =>
+      onBatch(topic, handle, { dedupe, retry: { attempts: 1 } }),
+    );
+    await app.done();
+    expect(handled).toEqual([1, 2, 3]);
+  });
+
+  it('does not call a copy after the rest of a batch that awaits its ack', async (test) => {
+    const [handled, contexts] = [[], []];
+    const handle = (batch, context) => {
+      handled.push(...batch.map(({ n }) => n));
+      contexts.push(context);
+    };
+    const app = await consume(
+      test,
+      copies([7, 7, 8]),
+      (topic) => onBatch(topic, handle, { dedupe }),
+      { run: { autoCommit: false } },
+    );
+    await until(() => handled.length + app.events.skipped.length === 3);
+    expect(handled).toEqual([7, 8]);
+    contexts[0].ack();
+    await app.done();
   });
 
   it('drops a waiting retry once a later copy has succeeded', async (test) => {
