@@ -20,6 +20,8 @@ const IDLE_RESETS = 5;
 interface ErrorRun {
   readonly since: number;
   count: number;
+  /** The job's latest call has had such an error too. */
+  goesOn: boolean;
 }
 
 /** The breaker with `when`. It is told which errors mean an outage, and so guesses nothing. */
@@ -51,8 +53,9 @@ export class OutageBreaker implements CallLimit {
 
   /** Set while records wait out an outage that does not open the circuit, such as one shard's. */
   get trouble(): string | undefined {
-    for (const job of this.#waiting.keys()) {
-      if ((this.#runs.get(job)?.count ?? 0) >= ERRORS_THAT_SHOW) return this.#lastError;
+    for (const job of this.#started) {
+      const run = this.#runs.get(job);
+      if (run?.goesOn && run.count >= ERRORS_THAT_SHOW) return this.#lastError;
     }
     return undefined;
   }
@@ -121,7 +124,7 @@ export class OutageBreaker implements CallLimit {
     const outage = failuresOf(outcome).find(({ error }) => this.#policy.isOutage(error));
     if (succeeded) this.#onSuccess(call);
     if (outage) this.#onOutage(job, call, outage.error, succeeded);
-    else if (!succeeded) this.#circuit.probeAgain();
+    else if (!succeeded) this.#onOtherFailure(job);
     else if (this.#runs.delete(job)) this.#wakeSome();
   }
 
@@ -133,10 +136,17 @@ export class OutageBreaker implements CallLimit {
     this.#circuit.close();
   }
 
+  #onOtherFailure(job: Job): void {
+    const run = this.#runs.get(job);
+    if (run) run.goesOn = false;
+    this.#circuit.probeAgain();
+  }
+
   #onOutage(job: Job, call: number, error: unknown, partly: boolean): void {
-    const run = this.#runs.get(job) ?? { since: call, count: 0 };
+    const run = this.#runs.get(job) ?? { since: call, count: 0, goesOn: true };
     this.#runs.set(job, run);
     run.count++;
+    run.goesOn = true;
     this.#lastError = describe(error);
     if (this.#circuit.state === 'half-open') this.#circuit.reopen(error);
     // If later calls have succeeded, only a part is down, and the rest must not be held for it.

@@ -209,6 +209,23 @@ describe.concurrent('an outage under circuitBreaker: true', () => {
     expect(app.server.getHealth().status).toBe('up');
   });
 
+  it('of one shard also shows in health while its record is tried again', async (test) => {
+    const db = dependency();
+    const statuses = [];
+    const handle = () => {
+      if (db.failedAt.length >= 3) statuses.push(app.server.getHealth().status);
+      db.use();
+    };
+    const circuitBreaker = { when: () => true, failures: 1000 };
+    const app = await consume(test, numbered([0]), (topic) =>
+      onEvent(topic, handle, { circuitBreaker, retry: { delayMs: 100, multiplier: 1 } }),
+    );
+    expect(await until(() => statuses[0])).toBe('degraded');
+    db.down = false;
+    await app.done();
+    expect(app.server.getHealth().status).toBe('up');
+  });
+
   it("of one partition's shard lets the next probes find another partition's record", async (test) => {
     const db = dependency();
     const handle = ({ n }) => (n % 2 === 0 ? db.use() : void db.stored.push(db.failedAt.length));
