@@ -234,7 +234,8 @@ export class Assignment implements Contender, JobHost {
 
   #begin(job: Job): void {
     this.#lifecycle.moveJob(job, RUNNING);
-    this.highestStarted = Math.max(this.highestStarted, job.entries.at(-1)!.record.offset);
+    const { offset } = job.entries[job.entries.length - 1]!.record;
+    if (offset > this.highestStarted) this.highestStarted = offset;
     const until = this.#gate.admit(job, true);
     if (!until) {
       this.#rules.work(job);

@@ -67,10 +67,12 @@ export class Batcher {
 
   take(): Entry[] {
     const batch = this.#batch;
-    this.#batch = [];
     this.#cancelFillWait?.();
     this.#cancelFillWait = undefined;
     this.#waitedToFill = false;
+    // An array that has been pushed to has room for 17, which a single record need not pay for.
+    if (batch.length === 1 && !batch[0]!.lane) return [batch.pop()!];
+    this.#batch = [];
     return batch;
   }
 

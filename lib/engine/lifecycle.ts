@@ -51,8 +51,8 @@ export class Lifecycle {
     for (const entry of job.entries) if (entry.state.holdsLane) this.#move(entry, to);
     if (from === QUEUED) this.jobs.add(job);
     else if (to === QUEUED) this.jobs.delete(job);
-    this.busyJobs += Number(to.holdsBackNewJobs) - Number(from.holdsBackNewJobs);
-    const idleJobs = Number(isIdle(to)) - Number(isIdle(from));
+    this.busyJobs += change(from.holdsBackNewJobs, to.holdsBackNewJobs);
+    const idleJobs = change(isIdle(from), isIdle(to));
     if (idleJobs !== 0) this.#parts.intake.charge(idleJobs * this.#parts.idleJobBytes);
     this.#repackIfWorthIt();
     if (from.holdsSlot || to === QUEUED) this.#parts.onStop(job, from.holdsSlot, to === QUEUED);
@@ -155,4 +155,8 @@ export class Lifecycle {
 /** A job in such a state has started, and has no slot. */
 function isIdle(state: State): boolean {
   return state !== QUEUED && !state.holdsSlot;
+}
+
+function change(before: boolean, after: boolean): number {
+  return (after ? 1 : 0) - (before ? 1 : 0);
 }

@@ -9,7 +9,8 @@ export class Ranges {
 
   has(offset: number): boolean {
     const bounds = this.#bounds;
-    if (offset >= (bounds[bounds.length - 1] ?? 0)) return false;
+    // Reading index -1 of an empty array is a slow look-up by name.
+    if (bounds.length === 0 || offset >= bounds[bounds.length - 1]!) return false;
     return this.#countBelow(offset + 1) % 2 === 1;
   }
 
@@ -17,7 +18,7 @@ export class Ranges {
     if (to <= from) return;
     const bounds = this.#bounds;
     // Most records finish in order.
-    if (bounds[bounds.length - 1] === from) {
+    if (bounds.length > 0 && bounds[bounds.length - 1] === from) {
       bounds[bounds.length - 1] = to;
       return;
     }

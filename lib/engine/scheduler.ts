@@ -107,14 +107,13 @@ export class Scheduler {
 
   #next(): Contender | undefined {
     const runner = this.#runner;
-    if (runner && this.#runLeft > 0) {
+    if (runner) {
       const plenty = this.#limits.maxConcurrency - this.#taken >= this.#waiting.size;
-      if (plenty && this.#admits(runner) && runner.prepare()) {
-        this.#runLeft--;
-        return runner;
-      }
-      if (runner.slots > 0) {
-        if (this.#waiting.size > Number(this.#waiting.has(runner))) this.#watchRun();
+      const isReady = plenty && this.#admits(runner) && runner.prepare();
+      if (isReady && this.#runLeft-- > 0) return runner;
+      if (!isReady && runner.slots > 0) {
+        if (!this.#runIsWatched && this.#waiting.size > Number(this.#waiting.has(runner)))
+          this.#watchRun();
         return undefined;
       }
     }
@@ -124,7 +123,6 @@ export class Scheduler {
 
   /** A call that is still running when no promise is left to settle waits for I/O: others may go. */
   #watchRun(): void {
-    if (this.#runIsWatched) return;
     this.#runIsWatched = true;
     afterPromises(() => {
       this.#runIsWatched = false;

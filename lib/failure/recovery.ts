@@ -9,11 +9,15 @@ import { halves, sampleOf, splitAtNamed, type Part } from './parts.js';
 const IDLE_REPEAT_MS = 100;
 
 /** Runs a job to its end. */
-export async function work(path: FailurePath, job: Job): Promise<void> {
+export function work(path: FailurePath, job: Job): void {
   const number = path.slowdown?.onCall() ?? 0;
-  const outcome = await path.attempt(job, job.entries);
+  void path.attempt(job, job.entries).then((outcome) => {
+    afterFirstCall(path, job, number, outcome);
+  });
+}
+
+function afterFirstCall(path: FailurePath, job: Job, number: number, outcome: Outcome): void {
   if (outcome && [...outcome.values()].some(isUnfinished)) {
-    // Not awaited, because this function would keep the errors alive through every backoff.
     new Recovery(path, job).start(number, outcome);
     return;
   }

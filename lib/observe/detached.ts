@@ -1,23 +1,24 @@
 import { AsyncResource } from 'node:async_hooks';
 
-const RESOURCE_TYPE = 'KafkaTransport';
+const newResource = (): AsyncResource => new AsyncResource('KafkaTransport');
 
 /** The async context in which it was made. */
 export class SavedContext {
-  readonly #resource = new AsyncResource(RESOURCE_TYPE);
+  readonly #resource = newResource();
 
   /**
    * Runs `work` in a copy of the context. Before Node 24, `enterWith` writes to the resource that
    * is running, so without a copy each run would see what an earlier one entered.
    */
-  run<T>(work: () => T): T {
-    return this.#resource.runInAsyncScope(inOwnContext<T>, undefined, work);
+  run<T, A extends unknown[]>(work: (...args: A) => T, ...args: A): T {
+    const copy = this.#resource.runInAsyncScope(newResource);
+    return copy.runInAsyncScope(work as (...args: unknown[]) => T, undefined, ...args);
   }
 }
 
 /** Runs `work` in a copy of the present context, so that what it enters stays with it. */
 export function inOwnContext<T>(work: () => T): T {
-  return new AsyncResource(RESOURCE_TYPE).runInAsyncScope(work);
+  return newResource().runInAsyncScope(work);
 }
 
 const outside = new SavedContext();

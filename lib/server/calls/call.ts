@@ -73,6 +73,10 @@ export abstract class Call {
     return currentCall.run(this, () => this.#start());
   }
 
+  onHandlerStart(): void {
+    for (const rate of this.scope.rates) rate.onHandlerStart(this.job);
+  }
+
   /** It was abandoned while it ran, so its records are owed another call. */
   get wasCutOff(): boolean {
     return this.#expiry !== undefined || this.job.wasCutOff;

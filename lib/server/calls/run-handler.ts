@@ -35,29 +35,51 @@ export function runHandler(
   );
 }
 
-async function complete(
+// Not async, which would cost every call more than `then` does.
+function complete(
   call: Call,
   callback: Callback,
   payload: unknown,
   context: object,
   sink: ResultSink | undefined,
 ): Promise<Outcome> {
-  let streaming = false;
-  for (const rate of call.scope.rates) rate.onHandlerStart(call.job);
+  const onError = (value: unknown): Outcome => outcomeOfError(call, context, value);
+  const onResult = (result: unknown): Outcome | Promise<Outcome> => {
+    try {
+      if (isObservable(result)) return followStream(call, context, result, sink);
+      sink?.value(result);
+      return call.outcomeOfSuccess();
+    } catch (value) {
+      return onError(value);
+    }
+  };
+  call.onHandlerStart();
   try {
-    const result = await callback(payload, context);
-    if (isObservable(result)) {
-      streaming = true;
-      await (sink ? sink.stream(result) : call.follow(result));
-    } else sink?.value(result);
+    return Promise.resolve(callback(payload, context)).then(onResult, onError);
+  } catch (value) {
+    return Promise.resolve(onError(value));
+  }
+}
+
+async function followStream(
+  call: Call,
+  context: object,
+  values: Observable<unknown>,
+  sink: ResultSink | undefined,
+): Promise<Outcome> {
+  try {
+    await (sink ? sink.stream(values) : call.follow(values));
     return call.outcomeOfSuccess();
   } catch (value) {
-    const error = realError(context, value);
-    // A filter answers with a failing stream. An Error that it throws outright is a fault of its own.
-    if (streaming || !(value instanceof Error))
-      return call.outcomeOf({ error, filtered: { value } });
-    const { log } = call.scope.services;
-    if (value !== error) log.error(`An exception filter failed: ${describe(value)}`);
-    return call.outcomeOf({ error });
+    return call.outcomeOf({ error: realError(context, value), filtered: { value } });
   }
+}
+
+function outcomeOfError(call: Call, context: object, value: unknown): Outcome {
+  const error = realError(context, value);
+  // A filter answers with a failing stream. An Error that it throws outright is a fault of its own.
+  if (!(value instanceof Error)) return call.outcomeOf({ error, filtered: { value } });
+  const { log } = call.scope.services;
+  if (value !== error) log.error(`An exception filter failed: ${describe(value)}`);
+  return call.outcomeOf({ error });
 }

@@ -83,19 +83,22 @@ export function buildPipeline(config: PipelineConfig): Pipeline {
     laneOf: laneOf(scope),
     limits: limits.filter((limit) => limit !== undefined),
     idleJobBytes: IDLE_JOB_BYTES,
-    work: (job) => void work(path, job),
+    work: (job) => {
+      work(path, job);
+    },
   };
   return { rules, trouble: () => forwarder.trouble ?? slowdown?.trouble };
 }
 
 function attemptOf({ services, scope, state, transactions }: PipelineConfig): Attempt {
   const { dedupe, firstCalls, outageBreaker, guessingBreaker } = state;
+  const { engine, startContext } = services;
   const invoker = new Invoker(scope);
   let call: Attempt = transactions ? transactions.wrap(invoker.attempt) : invoker.attempt;
   if (dedupe) call = dedupe.wrap(call, dedupeScope(scope, services));
   // One call's end starts the next, which must not inherit what the first has entered.
-  const attempt: Attempt = (job, entries) =>
-    firstCalls.run(() => services.startContext.run(() => call(job, entries)));
+  const inOwnContext: Attempt = (job, entries) => startContext.run(call, job, entries);
+  const attempt = firstCalls.wrap(inOwnContext, engine.scheduler);
   // A breaker is outermost, so that it also sees an outage of the dedupe store.
   if (outageBreaker) return outageBreaker.watch(attempt);
   return guessingBreaker?.watch(attempt, ({ record }) => scope.source.idOf(record)) ?? attempt;

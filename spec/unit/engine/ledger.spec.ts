@@ -47,6 +47,8 @@ it('forgets handled records once late acknowledgements have finished them', () =
   const add = vi.spyOn(Ranges.prototype, 'add');
   onTestFinished(() => add.mockRestore());
   const ledger = manualLedger();
+  // The times are forgotten once a second, which their own spec covers.
+  vi.spyOn(ledger.unacknowledgedTimes, 'add').mockReturnValue();
   for (let offset = 0; offset < 2000; offset += 2) {
     ledger.awaitAcknowledgement(offset, undefined, 0);
     ledger.finish(offset);
@@ -54,8 +56,6 @@ it('forgets handled records once late acknowledgements have finished them', () =
     ledger.skip(offset + 1, offset + 2);
   }
   expect(ledger.point).toBe(2000);
-  // A server does this every second.
-  ledger.unacknowledgedTimes.tidy(0);
   const kept = [...new Set<Ranges>(add.mock.contexts)].flatMap(({ bounds }) => bounds);
   expect(kept.length).toBeLessThan(10);
 });

@@ -34,6 +34,17 @@ describe('waiting times', () => {
     expect(times.oldest).toBeUndefined();
   });
 
+  it('forget an offset that has stopped waiting', () => {
+    const waiting = rangesOf(1, 2);
+    const times = new WaitingTimes(waiting);
+    times.add(1, 100);
+    waiting.delete(1, 2);
+    times.tidy(150);
+    waiting.add(1, 2);
+    times.add(1, 200);
+    expect(times.oldest).toEqual({ offset: 1, since: 200 });
+  });
+
   it('are never too old once merged, and at most a sixteenth too young', () => {
     const now = 10_000;
     const waiting = rangesOf(0, now);
