@@ -81,9 +81,9 @@ export class PartitionOffsets {
     this.ledger.acknowledgeBelow(offset);
   }
 
-  /** No call runs any more, so a commit that was postponed can be made. */
+  /** No call runs any more, so the next commit need not be postponed. */
   onCallsEnded(): void {
-    if (this.#postponedAt === undefined) return;
+    if (!this.ledger.manual || this.#changes === this.#storedChanges) return;
     this.#callsHaveEnded = true;
     this.#host.onProgress();
   }
