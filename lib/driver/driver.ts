@@ -235,6 +235,14 @@ export interface Producer {
   close(): void;
 }
 
+/** The offsets that a transaction commits. */
+export interface GroupOffsets {
+  groupId: string;
+  commits: readonly Commit[];
+  /** Called last before the commit. If it throws, the transaction is aborted. */
+  beforeCommit?: (() => void) | undefined;
+}
+
 export interface Transactor {
   /**
    * One whole transaction; the caller runs one at a time. Writes to a partition keep their order.
@@ -243,7 +251,7 @@ export interface Transactor {
    */
   transact(
     writes: readonly PartitionWrite[],
-    offsets: { groupId: string; commits: readonly Commit[] } | undefined,
+    offsets: GroupOffsets | undefined,
     deadline: number,
   ): Promise<void>;
   close(): void;

@@ -1,9 +1,9 @@
 import { randomUUID } from 'node:crypto';
-import type { Driver, Transactor } from '../driver/driver.js';
+import type { Driver, GroupOffsets, Transactor } from '../driver/driver.js';
 import { hasCode } from '../errors.js';
 import { detached } from '../observe/detached.js';
 import type { CommonSettings } from '../options/settings.js';
-import type { Draft, GroupOffsets } from './draft.js';
+import type { Draft } from './draft.js';
 
 /** Commits drafts one at a time under one transactional id. */
 export class Committer {

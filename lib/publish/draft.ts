@@ -1,5 +1,5 @@
 import { systemClock, within } from '../clock.js';
-import type { Commit, PartitionWrite, Transactor } from '../driver/driver.js';
+import type { GroupOffsets, PartitionWrite, Transactor } from '../driver/driver.js';
 import { type OutboundRecord, RECORD_OVERHEAD } from '../driver/records.js';
 import { hasCode, KafkaTransportError } from '../errors.js';
 import type { SendInfo } from '../observe/instrument.js';
@@ -9,11 +9,6 @@ import { Partitioner } from './partitioner.js';
 import { targetOf } from './pattern.js';
 import type { Metadata, SendEnd, Sender } from './sender.js';
 import type { Topics } from './topics.js';
-
-export interface GroupOffsets {
-  groupId: string;
-  commits: readonly Commit[];
-}
 
 interface Entry {
   readonly topic: string;

@@ -7,7 +7,7 @@ import type {
   RecordMetadata,
   Transaction,
 } from 'kafkajs';
-import type { Commit, Driver } from '../driver/driver.js';
+import type { Commit, Driver, GroupOffsets } from '../driver/driver.js';
 import type { OutboundHeader, OutboundRecord } from '../driver/records.js';
 import { KafkaTransportError } from '../errors.js';
 import { detached } from '../observe/detached.js';
@@ -15,7 +15,7 @@ import type { CommonSettings } from '../options/settings.js';
 import { printable } from '../text.js';
 import { assertTopicName } from '../wire/names.js';
 import type { Committer } from './committer.js';
-import type { Draft, GroupOffsets } from './draft.js';
+import type { Draft } from './draft.js';
 import type { Sender } from './sender.js';
 
 const EVENTS: ProducerEvents = {
@@ -35,7 +35,7 @@ type Publish = (
 /** Commits a transaction through `send`, with `offsets` or with what it makes of them. */
 export type WithOffsets = (
   offsets: GroupOffsets,
-  send: (commits: readonly Commit[]) => Promise<void>,
+  send: (commits: readonly Commit[], beforeCommit?: () => void) => Promise<void>,
 ) => Promise<void>;
 
 const asGiven: WithOffsets = ({ commits }, send) => send(commits);
@@ -121,8 +121,8 @@ function transactionOf(draft: Draft, committer: Committer, withOffsets: WithOffs
       const { groupId } = offsets;
       try {
         await draft.seal();
-        await withOffsets(offsets, (commits) =>
-          committer.commit(draft, commits.length > 0 ? { groupId, commits } : undefined),
+        await withOffsets(offsets, (commits, beforeCommit) =>
+          committer.commit(draft, { groupId, commits, beforeCommit }),
         );
       } catch (error) {
         draft.discard(error);

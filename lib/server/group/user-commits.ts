@@ -20,6 +20,8 @@ export interface UserCommitsHost {
   onCommit(commits: readonly Commit[]): void;
 }
 
+type Send = (commits: Commit[], beforeCommit: () => void) => Promise<void>;
+
 /** What the offsets of one transaction acknowledge in one partition. */
 interface Acknowledgement {
   below: number;
@@ -52,7 +54,7 @@ export class UserCommits {
   }
 
   /** Commits a user's transaction through `send`, with the offsets that it may truly commit. */
-  transact(asked: readonly Commit[], send: (commits: Commit[]) => Promise<void>): Promise<void> {
+  transact(asked: readonly Commit[], send: Send): Promise<void> {
     const caller = currentCall.getStore();
     // Each is planned from what the one before it has finished.
     const done = this.#lastTransaction.then(() => this.#transact(asked, caller, send, ended));
@@ -64,7 +66,7 @@ export class UserCommits {
   async #transact(
     asked: readonly Commit[],
     caller: Call | undefined,
-    send: (commits: Commit[]) => Promise<void>,
+    send: Send,
     ended: Promise<void>,
   ): Promise<void> {
     const { committer, services } = this.#host;
@@ -87,7 +89,9 @@ export class UserCommits {
         return offsets.planFrom(ledger) ?? [];
       });
       const commits = plans.map(({ commit }) => commit);
-      await send([...foreign, ...commits]);
+      await send([...foreign, ...commits], () => {
+        for (const [partition, { own }] of all) this.#assertStillOwned(partition, own.values());
+      });
       for (const plan of plans) plan.onStored();
       for (const [{ offsets }, { below, own }] of all) {
         offsets.onUserCommit();
@@ -142,10 +146,20 @@ export class UserCommits {
     return partition && call && { partition, call };
   }
 
-  #owned({ topic, partition }: TopicPartition): Partition {
-    const owned = this.#host.find({ topic, partition });
-    if (owned) return owned;
+  /** No broker fences the user's transactional id, and a late commit could take a newer one back. */
+  #assertStillOwned(partition: Partition, senders: Iterable<Call>): void {
+    for (const call of senders) if (call.wasCutOff) throw call.cannotCommit();
+    if (this.#host.find(partition.source) !== partition) throw this.#notAssigned(partition.source);
+  }
+
+  #owned(partition: TopicPartition): Partition {
+    const owned = this.#host.find(partition);
+    if (!owned) throw this.#notAssigned(partition);
+    return owned;
+  }
+
+  #notAssigned({ topic, partition }: TopicPartition): KafkaTransportError {
     const message = `${describe(topic)}[${partition}] is not assigned to this member of ${this.#host.groupId}`;
-    throw new KafkaTransportError('NOT_ASSIGNED', message);
+    return new KafkaTransportError('NOT_ASSIGNED', message);
   }
 }

@@ -1,6 +1,6 @@
 import { loadCodec } from '../../driver/codec/compression.js';
 import type {
-  Commit,
+  GroupOffsets,
   PartitionWrite,
   Producer,
   Transactor,
@@ -36,7 +36,7 @@ export class MemoryWriter implements Producer, Transactor {
   /** It all happens in one step, so no reader ever meets an open transaction. */
   async transact(
     writes: readonly PartitionWrite[],
-    offsets: { groupId: string; commits: readonly Commit[] } | undefined,
+    offsets: GroupOffsets | undefined,
   ): Promise<void> {
     await this.#loadCodecs(writes);
     this.#assertOpen();
@@ -45,6 +45,7 @@ export class MemoryWriter implements Producer, Transactor {
       const message = `Another producer has taken over "${printable(this.#transactionalId)}"`;
       throw new KafkaTransportError('TRANSACTION_FENCED', message);
     }
+    offsets?.beforeCommit?.();
     const accepted: Accepted[] = [];
     try {
       for (const write of writes) accepted.push(this.#accept(write));

@@ -1,10 +1,12 @@
+import net from 'node:net';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { NonRetriableError } from 'nestjs-kafka-transport';
 import { describe, expect, it } from 'vitest';
 import { decodeMetadata } from '../../../lib/wire/commit-metadata.js';
-import { createApp, onEvent, startApp } from '../../support/app.js';
+import { createApp, onBatch, onEvent, startApp } from '../../support/app.js';
 import { createTopic, gate, produce, readAll, unique, until } from '../../support/kafka.js';
 import { ascending } from '../../support/numbers.js';
+import { ApiKey } from '../../support/proxy.js';
 import { RefusingProxy, socketsThrough } from '../../support/refusing-proxy.js';
 import { commitOf, fromStart, kafkajsProducer, manual, offsetOf } from './offsets.js';
 import { topicWith, transact, writeInTransaction } from './offsets.js';
@@ -143,6 +145,64 @@ describe.concurrent('offsets sent in a transaction', () => {
     expect(await until(async () => String((await readAll(output))[0].value))).toBe('in time');
   });
 
+  it('are refused if their call times out while they wait for a commit', async (test) => {
+    const [topic, output] = await Promise.all([topicWith(2), topicWith(0)]);
+    const [held, retrying, late] = [gate(), gate(), gate()];
+    let holds = false;
+    const socketFactory = ({ host, port, onConnect }) => {
+      const socket = net.connect({ host, port }, onConnect);
+      const write = socket.write.bind(socket);
+      socket.write = (frame: Buffer, ...rest) => {
+        if (holds && frame.length > 6 && frame.readInt16BE(4) === ApiKey.OffsetCommit) {
+          holds = false;
+          socket.cork();
+          void retrying.promise.then(() => socket.uncork());
+          held.open();
+        }
+        return write(frame, ...rest);
+      };
+      return socket;
+    };
+    const handle = async ({ n }, context) => {
+      if (context.getAttempt() > 1) return retrying.open();
+      holds ||= n === 0;
+      if (n === 0) return context.ack();
+      await held.promise;
+      const write = { topic: output, messages: [{ value: 'late' }] };
+      const sent = transact(context.getProducer(), groupId, context, write);
+      late.open(await sent.catch(({ code }) => code));
+    };
+    const handler = onEvent(topic, handle, { timeoutMs: 1000, retry: { delayMs: 1 } });
+    const options = { ...manual, client: { socketFactory } };
+    const { app, groupId } = await createApp(test, [handler], options);
+    await app.listen();
+    expect(await late.promise).toBe('NOT_ASSIGNED');
+  });
+
+  it('are refused if their partition is lost while their output hangs', async (test) => {
+    const [topic, output] = await Promise.all([topicWith(1), topicWith(0)]);
+    const proxy = await new RefusingProxy().listen();
+    test.onTestFinished(() => proxy.close());
+    proxy.refused.add(output);
+    const outcomes = [];
+    const handle = (_, context) => {
+      if (outcomes.length > 0) return;
+      const write = { topic: output, messages: [{ value: 'late' }] };
+      const sent = transact(context.getProducer(), groupId, context, write);
+      outcomes.push(sent.catch(({ code }) => code));
+    };
+    const client = { socketFactory: socketsThrough(proxy.port) };
+    const options = { ...manual, gracePeriod: 0, client };
+    const first = await createApp(test, [onEvent(topic, handle)], options);
+    const { groupId } = first;
+    await first.app.listen();
+    await until(() => outcomes.length > 0);
+    const consumer = { groupId: first.group };
+    await startApp(test, [onEvent(topic, () => undefined)], { ...manual, consumer });
+    proxy.refused.delete(output);
+    expect(await outcomes[0]).toBe('NOT_ASSIGNED');
+  });
+
   it.for([0, 1])(
     'finish a record whose other handler is through, at stage %s',
     async (stage, test) => {
@@ -260,5 +320,16 @@ describe.concurrent('offsets that another producer sends', () => {
     const { app, groupId } = await createApp(test, [onEvent(topic, handle)], options);
     await app.listen();
     await expect.poll(() => offsetOf(groupId, topic), { timeout: 20_000 }).toBe(bad + 1);
+  });
+
+  it('do not keep a close from committing a dead letter that has just been written', async (test) => {
+    const topic = await topicWith(2);
+    const handle = (_, context) => context.fail(0, new NonRetriableError('bad'));
+    const { app, server, groupId } = await createApp(test, [onBatch(topic, handle)], manual);
+    const closed = gate();
+    server.on('dead-lettered', () => closed.open(server.close()));
+    await app.listen();
+    await closed.promise;
+    expect(await offsetOf(groupId, topic)).toBe(1);
   });
 });

@@ -1,4 +1,10 @@
-import type { Commit, PartitionWrite, Producer, Transactor } from '../../../lib/driver/driver.js';
+import type {
+  Commit,
+  GroupOffsets,
+  PartitionWrite,
+  Producer,
+  Transactor,
+} from '../../../lib/driver/driver.js';
 import type { MemoryWriter } from '../../../lib/testing/memory/writer.js';
 import type { Position } from '../../checker/history.js';
 import type { Fault } from './faults.js';
@@ -6,7 +12,7 @@ import { refusal, type Link, type Waits } from './link.js';
 import { offsetsOf } from './member.js';
 import { GROUP, headerOf, parsePosition, READ_AT } from './positions.js';
 
-type Offsets = { groupId: string; commits: readonly Commit[] } | undefined;
+type Offsets = GroupOffsets | undefined;
 
 /** A reply or a copy, by the position of the record that waits for it. */
 type Awaited = Position & ({ to: 'retry' | 'dlq' } | { id: number });
@@ -73,7 +79,7 @@ export class FaultyWriter implements Producer, Transactor {
 
   async #transact(writes: readonly PartitionWrite[], offsets: Offsets, deadline: number) {
     const link = this.#link;
-    const { world, generation } = link;
+    const { world } = link;
     const commits = offsets?.commits ?? [];
     const noteCommit = () => link.note({ type: 'commit', offsets: offsetsOf(commits) });
     if (offsets && !this.#isRoutes) noteCommit();
@@ -83,10 +89,6 @@ export class FaultyWriter implements Producer, Transactor {
     if (fault?.how === 'fails') {
       await this.#waits.for(50);
       throw refusal(fault.on === 'write' ? 'DELIVERY_TIMEOUT' : 'TRANSACTION_IN_DOUBT');
-    }
-    // The user's transactional id is not tied to a partition, so only the group could refuse it.
-    if (offsets && !this.#isRoutes && link.generation !== generation) {
-      throw refusal('TRANSACTION_FENCED');
     }
     await this.#inner.transact(writes, offsets);
     this.#noteStored(this.#awaitedIn(writes));

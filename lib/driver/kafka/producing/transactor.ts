@@ -1,5 +1,5 @@
 import { loadCodec } from '../../codec/compression.js';
-import type { Commit, PartitionWrite, Transactor, WriteConfig } from '../../driver.js';
+import type { GroupOffsets, PartitionWrite, Transactor, WriteConfig } from '../../driver.js';
 import { partitionId } from '../../records.js';
 import type { Cluster } from '../cluster/cluster.js';
 import { checkPartitions, commitWithFallback, Coordinator } from '../cluster/coordinator.js';
@@ -15,11 +15,6 @@ import { Dispatcher } from './dispatcher.js';
 
 /** Time that ending a transaction gets even when its deadline has passed. */
 const ENDING_GRACE_MS = 2000;
-
-interface Offsets {
-  groupId: string;
-  commits: readonly Commit[];
-}
 
 function isFenced(error: unknown): boolean {
   return answered(
@@ -84,7 +79,7 @@ export class BatchTransactor implements Transactor {
 
   async transact(
     writes: readonly PartitionWrite[],
-    offsets: Offsets | undefined,
+    offsets: GroupOffsets | undefined,
     deadline: number,
   ): Promise<void> {
     if (this.#spent) throw this.#spent;
@@ -97,6 +92,7 @@ export class BatchTransactor implements Transactor {
         life.check();
         this.#mustAbort = true;
         await this.#fill(writes, consumed, life, progress);
+        offsets?.beforeCommit?.();
       });
     } catch (error) {
       throw await this.#abort(asFault(error));
@@ -111,7 +107,7 @@ export class BatchTransactor implements Transactor {
 
   async #fill(
     writes: readonly PartitionWrite[],
-    offsets: Offsets | undefined,
+    offsets: GroupOffsets | undefined,
     life: Lifetime,
     progress: Progress,
   ): Promise<void> {
@@ -161,7 +157,7 @@ export class BatchTransactor implements Transactor {
     }
   }
 
-  async #addOffsets(offsets: Offsets, life: Lifetime, progress: Progress): Promise<void> {
+  async #addOffsets(offsets: GroupOffsets, life: Lifetime, progress: Progress): Promise<void> {
     const { groupId: id } = offsets;
     if (this.#group?.id !== id) {
       this.#group = { id, coordinator: new Coordinator(this.#cluster, this.#links, 'group', id) };
