@@ -1,8 +1,8 @@
 import { callName, type Call } from './calls.js';
 import { slot } from './collections.js';
 import type { EventOf } from './history.js';
-import { Progress } from './progress.js';
-import { partitionName } from './records.js';
+import { Progress, type Work } from './progress.js';
+import { partitionName, type Input } from './records.js';
 import type { Timeline } from './timeline.js';
 import type { Findings } from './violation.js';
 
@@ -55,22 +55,32 @@ function* usesOf(timeline: Timeline): Generator<Use> {
   }
 }
 
-/** How many calls have left records that are being retried, up to the most that run at one time. */
+/** How many calls wait to be repeated or are held back, up to the most that run at one time. */
 function backoffsAt(timeline: Timeline, { worker, at }: EventOf<'peak'>): number {
   const progress = new Progress(timeline);
   for (const event of progress.follow()) if (event.at >= at) break;
-  const waiting = new Map<string, Set<Call>>();
-  for (const [input, { since, call, handled, written }] of progress.worksOf(worker)) {
-    if (handled || written || (call.endsAt > at && call.at === since)) continue;
-    slot(waiting, partitionName(input), () => new Set()).add(call);
+  const works = progress.worksOf(worker);
+  const failures = timeline.steps('failed').filter(({ call }) => call!.worker === worker);
+  const failing = new Set(
+    failures.filter(({ call }) => call!.endsAt < at).map(({ input }) => input.route),
+  );
+  const waiting = new Map<string, { concurrency: number; calls: Set<Call | Input> }>();
+  for (const input of timeline.records.sources.flatMap((one) => [one, ...one.copies])) {
+    const { route } = input;
+    const work = works.get(input);
+    // A circuit or a slow-down holds a first call after failures, and dedupe while a copy runs.
+    const mayBeHeld = (failing.has(route) || route.dedupe) && !progress.mayPass(worker, input);
+    if (!(work ? awaitsRetry(work, at) : mayBeHeld)) continue;
+    const empty = { concurrency: route.concurrency, calls: new Set<Call | Input>() };
+    slot(waiting, partitionName(input), () => empty).calls.add(work?.call ?? input);
   }
   let count = 0;
-  for (const calls of waiting.values()) {
-    const [{ route }] = calls;
-    count += Math.min(calls.size, timeline.history.routes[route].concurrency);
-  }
+  for (const { calls, concurrency } of waiting.values()) count += Math.min(calls.size, concurrency);
   return count;
 }
+
+const awaitsRetry = ({ since, call, handled, written }: Work, at: number) =>
+  !handled && !written && (call.endsAt <= at || call.at !== since);
 
 /** The most that each owner used of each limit at one time. */
 export function peaksOf(
@@ -97,6 +107,18 @@ export function peaksOf(
 export function* checkBounds(timeline: Timeline): Findings {
   for (const { name, owner, limit, peak } of peaksOf(timeline)) {
     if (peak > limit) yield ['over a limit', `${owner} reached ${peak}, and ${name} is ${limit}`];
+  }
+}
+
+/** Only a running call holds a slot. A transactional one keeps it for its commit. */
+export function* checkSlots(timeline: Timeline): Findings {
+  if (timeline.calls.some(({ route }) => timeline.history.routes[route].transactional)) return;
+  for (const { worker, at, inFlight } of timeline.all('health')) {
+    if (!inFlight) continue;
+    const runs = (call: Call) => call.worker === worker && call.at < at && at <= call.endsAt;
+    const running = timeline.calls.filter(runs).length;
+    if (inFlight > running)
+      yield ['over a limit', `${worker} has ${inFlight} slots for ${running} calls`];
   }
 }
 

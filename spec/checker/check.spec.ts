@@ -99,7 +99,16 @@ function overfill(h: SampleHistory, bytes: number): void {
   h.handle('a', 'single', A1);
 }
 
+/** Health is up after this many outage errors of one record. */
+function waitOutOutage(h: SampleHistory, errors: number): void {
+  h.publish('patient', A1);
+  for (let count = 0; count < errors; count++) h.fail('a', 'patient', A1, { outage: [A1] });
+  h.note('a', { type: 'health', status: 'up' });
+  h.handle('a', 'patient', A1);
+}
+
 const ALLOWED: Record<string, Story> = {
+  'health that is up after two outage errors': (h) => waitOutOutage(h, 2),
   'outage errors under a breaker, and then all attempts': (h) => {
     h.publish('patient', POISON);
     h.fail('a', 'patient', POISON, { outage: [POISON] });
@@ -371,6 +380,16 @@ const PLANTED: Record<ViolationKind, Record<string, Story>> = {
     },
     'a write hangs': (h) => void h.note('a', { type: 'health', status: 'up', unwrittenMs: 2100 }),
   },
+  'hidden outage': {
+    'a record waits out an outage': (h) => waitOutOutage(h, 3),
+  },
+  'attempt spent': {
+    'the attempt rises after an outage error': (h) => {
+      h.publish('patient', A1);
+      h.fail('a', 'patient', A1, { outage: [A1] });
+      h.start('a', 'patient', [A1], 2)();
+    },
+  },
   'slow recovery': {
     'a partition stands still long after a crash': (h) => {
       h.publish('single', A1);
@@ -443,7 +462,8 @@ const PLANTED: Record<ViolationKind, Record<string, Story>> = {
     'a record overtakes one that waits out an outage': (h) => {
       h.publish('patient', B, C);
       h.fail('a', 'patient', B, { outage: [B] }, ATTEMPTS);
-      h.handle('a', 'patient', C, B);
+      h.handle('a', 'patient', C);
+      h.start('a', 'patient', [B], ATTEMPTS)();
     },
     'a partition at concurrency 1 runs out of order across keys': (h) => {
       h.publish('serial', B, C);
@@ -646,13 +666,13 @@ const PLANTED: Record<ViolationKind, Record<string, Story>> = {
     'an outage error under a breaker spends an attempt': (h) => {
       h.publish('patient', POISON);
       h.fail('a', 'patient', POISON, { outage: [POISON] });
-      for (const attempt of [2, 3]) h.fail('a', 'patient', POISON, {}, attempt);
+      for (const attempt of [1, 3]) h.fail('a', 'patient', POISON, {}, attempt);
       h.forward('a', 'patient', POISON, 'dlq');
     },
     'a RetryLaterError spends an attempt': (h) => {
       h.publish('single', POISON);
       h.fail('a', 'single', POISON, { later: [POISON], afterMs: 0 });
-      for (const attempt of [2, 3]) h.fail('a', 'single', POISON, {}, attempt);
+      for (const attempt of [1, 3]) h.fail('a', 'single', POISON, {}, attempt);
       h.forward('a', 'single', POISON, 'dlq');
     },
     'a record with no attempt left is given up on an outage error': (h) => {
@@ -703,6 +723,11 @@ const PLANTED: Record<ViolationKind, Record<string, Story>> = {
     },
   },
   'over a limit': {
+    'a record that waits holds a slot': (h) => {
+      retryLater(h, 5000);
+      h.note('a', { type: 'health', status: 'up', inFlight: 1 });
+      h.handle('a', 'single', A1);
+    },
     'one backoff does not explain the excess': (h) => overfill(h, 2561),
     'a request starts behind too many unwritten replies': (h) => {
       request(h, B);

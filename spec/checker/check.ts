@@ -1,12 +1,17 @@
 import { checkAttempts, checkDuplicates, checkWaits } from './attempts.js';
-import { checkBounds, checkReplyRoom, peaksOf } from './bounds.js';
+import { checkBounds, checkReplyRoom, checkSlots, peaksOf } from './bounds.js';
 import { checkLogs, checkOutcomes, checkRedrives, REFUSALS } from './clients.js';
 import { checkCommitOrder, checkCommits, rangesOf } from './commits.js';
 import { checkFates, checkOrigins, checkOutputOrder, countFates } from './fates.js';
 import { checkFalseStalls, checkHealth } from './health.js';
 import type { LimitName } from './history.js';
 import { checkOrder } from './order.js';
-import { checkFreeFailures, checkSlowdown } from './outages.js';
+import {
+  checkFreeAttempts,
+  checkFreeFailures,
+  checkOutageHealth,
+  checkSlowdown,
+} from './outages.js';
 import { checkAborts, checkOverlap } from './overlap.js';
 import { checkDelays, checkRateLimits, checkRetryLater } from './pace.js';
 import { checkRepeats } from './repeats.js';
@@ -28,6 +33,7 @@ const CHECKS: ((timeline: Timeline) => Findings)[] = [
   checkFates,
   checkAttempts,
   checkFreeFailures,
+  checkFreeAttempts,
   checkSlowdown,
   checkDuplicates,
   checkWaits,
@@ -45,8 +51,10 @@ const CHECKS: ((timeline: Timeline) => Findings)[] = [
   checkRepeats,
   checkCleanRun,
   checkBounds,
+  checkSlots,
   checkReplyRoom,
   checkHealth,
+  checkOutageHealth,
   checkFalseStalls,
   checkRecovery,
   checkWorkers,

@@ -21,6 +21,8 @@ export interface Failure {
   afterMs: number | undefined;
   /** No attempt is left in place. */
   exhausted: boolean;
+  /** No other record shares the error, so its batch is not split first. */
+  own: boolean;
   /** It goes to a retry topic next. */
   toRetryTopic: boolean;
 }
@@ -36,8 +38,7 @@ export function failureOf(input: Input, call: Call, end: End): Failure {
   const free = isExcused && !isAnswer;
   const final = !free && (isAnswer || lists(end.final));
   const exhausted = !free && onExhausted !== 'block' && (final || call.attempt >= attempts);
-  // If another record shares the error, the batch is split first.
-  const isOwn = named || end.failed.length - (end.named?.length ?? 0) === 1;
-  const toRetryTopic = exhausted && isOwn && !final && input.stage < retryTopics.length;
-  return { named, final, free, afterMs, exhausted, toRetryTopic };
+  const own = named || end.failed.length - (end.named?.length ?? 0) === 1;
+  const toRetryTopic = exhausted && own && !final && input.stage < retryTopics.length;
+  return { named, final, free, afterMs, exhausted, own, toRetryTopic };
 }

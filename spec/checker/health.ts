@@ -1,6 +1,6 @@
 import { toMs } from './history.js';
 import { dueTimeOf } from './pace.js';
-import { Progress } from './progress.js';
+import { Progress, type Work } from './progress.js';
 import { inputName, partitionName, type Input } from './records.js';
 import type { Timeline } from './timeline.js';
 import type { Findings } from './violation.js';
@@ -13,7 +13,7 @@ const ACK_PRECISION = 15 / 16;
 
 /** Health is not `up` while a started record is older than `stuckMs`, or a write hangs. */
 export function* checkHealth(timeline: Timeline): Findings {
-  const { stuckMs, graceMs } = timeline.history.timing;
+  const { stuckMs, graceMs, deliveryTimeoutMs } = timeline.history.timing;
   if (stuckMs === undefined) return;
   const progress = new Progress(timeline);
   /** By worker and route. Infinity during a pause. */
@@ -45,16 +45,17 @@ export function* checkHealth(timeline: Timeline): Findings {
     if (isCurrent && unwrittenMs > Math.min(stuckMs, LONGEST_WRITE_MS) + MARGIN_MS) {
       yield ['hidden stall', `${worker} is up, with a write unanswered for ${unwrittenMs} ms`];
     }
-    for (const [input, { since, call, handled, stored, endedAt }] of progress.worksOf(worker)) {
+    for (const [input, work] of progress.worksOf(worker)) {
+      const { since, call, handled } = work;
       const isRunning = at < call.endsAt;
       if (progress.mayPass(worker, input) || (call.at < restart && !isRunning)) continue;
       const resumed = resumedAt.get(`${worker}/${input.routeName}`) ?? 0;
       // A wait on purpose does not count, and the history does not show when it ends.
       const mayWait = !!input.route.rateLimit || (dueAt.get(placeOf(worker, input)) ?? 0) > since;
       if (mayWait && !isRunning && !handled) continue;
-      const awaitsAck =
-        handled && input.route.manualAck && (input.route.kind !== 'request' || stored);
-      const began = awaitsAck ? endedAt! : since < restart || mayWait ? call.at : since;
+      const ackSince = handled ? ackAwaitedSince(input, work, at, deliveryTimeoutMs) : undefined;
+      const awaitsAck = ackSince !== undefined;
+      const began = ackSince ?? (since < restart || mayWait ? call.at : since);
       const counted = Math.max(began, resumed);
       const ageMs = toMs(at - (isRunning ? Math.min(counted, call.at) : counted));
       if (ageMs * (awaitsAck ? ACK_PRECISION : 1) <= stuckMs + MARGIN_MS) continue;
@@ -63,6 +64,14 @@ export function* checkHealth(timeline: Timeline): Findings {
       break;
     }
   }
+}
+
+/** A request awaits its acknowledgement only once its reply is written or given up. */
+function ackAwaitedSince({ route }: Input, work: Work, now: number, deliveryTimeoutMs: number) {
+  if (!route.manualAck) return undefined;
+  if (route.kind !== 'request') return work.endedAt;
+  const givenUpAt = work.endedAt! + 1000 * deliveryTimeoutMs;
+  return work.writtenAt ?? (givenUpAt <= now ? givenUpAt : undefined);
 }
 
 /** A record that waits for its `delayMs`, or for the time of its `RetryLaterError`, is not stuck. */

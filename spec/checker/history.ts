@@ -128,7 +128,7 @@ type ConsumerFact =
   /** Unless it is `clean`, the partitions were lost or their last commit failed. */
   | { type: 'revoked'; lost: boolean; clean: boolean }
   /** `unwrittenMs` is the age of the oldest reply or copy that the broker has not answered. */
-  | { type: 'health'; status: string; unwrittenMs?: number; stuck?: Position[] };
+  | { type: 'health'; status: string; inFlight?: number; unwrittenMs?: number; stuck?: Position[] };
 
 type ProcessFact =
   | { type: 'ready' | 'closing' | 'closed' | 'cut' }

@@ -14,6 +14,8 @@ class Lane {
   readonly named = new Set<Input>();
   /** Out of attempts. A breaker may then call later records as witnesses. */
   readonly exhausted = new Set<Input>();
+  /** Its last error was that of other records too, so it may be called again in a split. */
+  readonly shared = new Set<Input>();
   /** Free to leave for a retry topic or an error reply. Until it is passed, it may be tried again. */
   readonly leaving = new Set<Input>();
   /** How many of its partition's seeks and drains the lane has gone back for. */
@@ -74,7 +76,7 @@ export function* checkOrder(timeline: Timeline): Findings {
       for (const copy of isLate ? [] : heldBackBy(step, timeline)) {
         const own = copy.lane && assignment.lanes.get(copy.lane);
         own?.open.add(copy);
-        own?.named.add(copy);
+        if (step.failure!.named) own?.named.add(copy);
       }
     }
     if (event.type !== 'start') continue;
@@ -99,13 +101,16 @@ function note(lane: Lane, step: Step): void {
   const { input, what, failure } = step;
   if (failure?.named) lane.named.add(input);
   if (failure) {
+    if (failure.own) lane.shared.delete(input);
+    else lane.shared.add(input);
     if (failure.exhausted) lane.exhausted.add(input);
     else if (!failure.free) lane.exhausted.delete(input);
     if (isThrough(step)) lane.leaving.add(input);
     return;
   }
-  // A breaker calls an exhausted record again, so the copy may be an earlier assignment's.
-  if (what === 'stored' && input.route.breaker && lane.exhausted.has(input)) {
+  // A breaker or a split calls an exhausted record again, so the copy may be an earlier assignment's.
+  const isCopied = what === 'stored' || (what === 'written' && input.route.kind !== 'request');
+  if (isCopied && (input.route.breaker || lane.shared.has(input)) && lane.exhausted.has(input)) {
     lane.leaving.add(input);
     return;
   }
@@ -133,9 +138,9 @@ const isCopiedBy = ({ route, stored, offset }: Input, copy: Input) =>
   stored.dedupeKey === copy.stored.dedupeKey &&
   offset < copy.offset;
 
-/** The copies that dedupe left out of a batch wait with the record that `fail` has named. */
+/** The copies that dedupe left out of a batch wait with the record that has failed. */
 function heldBackBy({ input, call, failure }: Step, { records }: Timeline): Input[] {
-  if (!failure?.named || !input.route.dedupe) return [];
+  if (!failure || !input.route.dedupe) return [];
   const isInBatch = ({ offset }: Input) => offset < call!.inputs.at(-1)!.offset;
   return records.inPartition(input).filter((one) => isCopiedBy(input, one) && isInBatch(one));
 }

@@ -1,4 +1,4 @@
-import type { Call } from './calls.js';
+import { callName, type Call } from './calls.js';
 import { slot } from './collections.js';
 import { toMs } from './history.js';
 import { inputName, partitionName, type Input } from './records.js';
@@ -8,6 +8,8 @@ import type { Findings } from './violation.js';
 
 /** The jitter may shorten a backoff to this share. */
 const SHORTEST_BACKOFF = 0.8;
+/** Fewer in a row are no sign of an outage. */
+const FAILURES_THAT_SHOW = 3;
 
 const leaves = ({ what }: Step) => what === 'stored' || what === 'written' || what === 'skipped';
 
@@ -29,6 +31,59 @@ export function* checkFreeFailures(timeline: Timeline): Findings {
         yield ['wrongly dead-lettered', `${name} was given up on a failure that spends no attempt`];
         outcomes.delete(name);
       }
+    }
+  }
+}
+
+/** After a failure that spends no attempt, the handler is told the same attempt again. */
+export function* checkFreeAttempts(timeline: Timeline): Findings {
+  const excused = new Map<Input, Call>();
+  for (const { input, call, failure } of timeline.steps('called', 'failed')) {
+    // A batch is told the highest attempt among its records.
+    if (failure?.free && call!.ids.length === 1) excused.set(input, call!);
+    if (failure) continue;
+    const before = excused.get(input);
+    excused.delete(input);
+    if (before?.worker !== call!.worker || !timeline.isUnbroken(before, call!.at)) continue;
+    if (call!.ids.length > 1 || call!.attempt === before.attempt) continue;
+    yield [
+      'attempt spent',
+      `${callName(call!)} is attempt ${call!.attempt} of ${inputName(input)}`,
+    ];
+  }
+}
+
+/** Whether a run of such failures of one record must show in health. */
+function shows({ input: { route, stage }, call, failure }: Step): boolean {
+  if (!failure || failure.exhausted || failure.final || call!.ids.length > 1) return false;
+  if (route.outages && failure.free) return failure.afterMs === undefined;
+  const isSlowed = !!route.retryDelayMs && route.attempts > 1 && !route.breaker && stage === 0;
+  return (
+    isSlowed && route.concurrency === 1 && route.kind === 'event' && !route.outages && !failure.free
+  );
+}
+
+/** Health is not `up` while a record waits out an outage, or every call of a partition fails. */
+export function* checkOutageHealth(timeline: Timeline): Findings {
+  const runs = new Map<Input, { first: Call; count: number }>();
+  const stopping = new Set<string>();
+  for (const event of timeline.events) {
+    const { type, worker, at } = event;
+    if (type === 'revoking') stopping.add(worker);
+    if (type === 'revoked') stopping.delete(worker);
+    for (const step of timeline.stepsOf(event)) {
+      const { input, what, call } = step;
+      const run = runs.get(input);
+      if (what === 'called' || what === 'waived' || what === 'acknowledged') continue;
+      if (!shows(step)) runs.delete(input);
+      else if (run?.first.worker === worker && timeline.isUnbroken(run.first, at)) run.count++;
+      else runs.set(input, { first: call!, count: 1 });
+    }
+    if (type !== 'health' || event.status !== 'up' || stopping.has(worker)) continue;
+    for (const [input, { first, count }] of runs) {
+      if (count < FAILURES_THAT_SHOW || first.worker !== worker) continue;
+      if (!timeline.isUnbroken(first, at)) continue;
+      yield ['hidden outage', `${worker} is up, and ${inputName(input)} has failed ${count} times`];
     }
   }
 }

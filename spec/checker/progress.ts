@@ -10,12 +10,13 @@ import type { Timeline } from './timeline.js';
 export interface Work {
   /** The start of its first call. */
   since: number;
-  /** The latest, to which the next four fields belong. */
+  /** The latest, to which the next five fields belong. */
   call: Call;
   endedAt?: number;
   handled?: boolean;
   failure?: Failure;
   written?: boolean;
+  writtenAt?: number;
   acknowledged?: boolean;
   /** The broker has its copy or its reply. */
   stored?: boolean;
@@ -132,6 +133,7 @@ export class Progress {
     // While the record has attempts left, the write can only be an earlier assignment's.
     const isLast = work.handled || work.failure?.exhausted;
     if (what === 'written' || what === 'skipped') work.written = isLast;
+    if (what === 'written' && isLast) work.writtenAt = this.#now;
     if (what === 'waived' || what === 'skipped' || what === 'duplicate') work.waived = true;
     if (this.#isPassable(assignment, input, work)) this.passable.add(input);
   }

@@ -11,11 +11,13 @@ export type ViolationKind =
   | 'commit went back'
   | 'needless repeat'
   | 'wrongly dead-lettered'
+  | 'attempt spent'
   | 'not exactly once'
   | 'over a limit'
   | 'wrong reply'
   | 'failed call'
   | 'hidden stall'
+  | 'hidden outage'
   | 'false stall'
   | 'slow recovery'
   | 'broken worker';

@@ -8,6 +8,7 @@ export class Timer {
   readonly repeats: boolean;
   /** The simulation's own timers may outlive a close. */
   own = false;
+  keepsAlive = true;
   readonly #clock: FakeClock;
 
   constructor(clock: FakeClock, ms: number, action: () => void, repeats = false) {
@@ -17,8 +18,15 @@ export class Timer {
     this.repeats = repeats;
   }
 
-  ref = () => this;
-  unref = () => this;
+  ref(): this {
+    this.keepsAlive = true;
+    return this;
+  }
+
+  unref(): this {
+    this.keepsAlive = false;
+    return this;
+  }
 
   refresh(): this {
     this.#clock.cancel(this);
@@ -32,9 +40,9 @@ export class FakeClock {
   /** The next is last. */
   readonly #timers: Timer[] = [];
 
-  /** The delays of the timers that the transport has left running. */
-  get leftOver(): number[] {
-    return this.#timers.filter(({ own }) => !own).map(({ ms }) => ms);
+  /** The timers that the transport has left running. */
+  get leftOver(): Timer[] {
+    return this.#timers.filter(({ own }) => !own);
   }
 
   start(timer: Timer): Timer {
@@ -50,7 +58,9 @@ export class FakeClock {
   }
 
   after(ms: number, action: () => void): Timer {
-    return this.start(Object.assign(new Timer(this, ms, action), { own: true }));
+    const timer = new Timer(this, ms, action);
+    timer.own = true;
+    return this.start(timer);
   }
 
   sleep(ms: number): Promise<void> {

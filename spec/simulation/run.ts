@@ -20,6 +20,8 @@ const TICK_MS = 331;
 const AFTERMATH_MS = 3000;
 /** Once the faults have stopped, the backoffs and circuits that they left must end within this. */
 const RECOVERY_MS = 45_000;
+/** A line that is logged after a close starts a timer for this long, which keeps no process alive. */
+const LOG_INTERVAL_MS = 10_000;
 /** A run that fires more than this many timers is spinning. */
 const MAX_TIMERS = 50_000;
 /** A partition that holds nothing takes one record, whatever its share of the buffer. */
@@ -98,7 +100,8 @@ async function play(world: World, stage: { name: string; atRest: boolean }, foun
   stage.name = 'the close';
   await Promise.all([...callers, ...world.services].map((one) => one.close()));
   await clock.sleep(1);
-  const { leftOver } = clock;
+  if (!clock.leftOver.some(({ keepsAlive }) => keepsAlive)) await clock.sleep(LOG_INTERVAL_MS);
+  const leftOver = clock.leftOver.map(({ ms }) => ms);
   if (leftOver.length > 0) found.push(['timer left', `timers of ${leftOver.join(', ')} ms`]);
 }
 

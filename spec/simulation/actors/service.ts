@@ -106,10 +106,10 @@ export class Service {
 
   noteHealth(): void {
     const { link, world } = this;
-    const { status, reasons, bufferedBytes } = this.server.getHealth();
+    const { status, reasons, inFlight, bufferedBytes } = this.server.getHealth();
     const writes = [...link.writes].filter(({ generation }) => generation === link.generation);
     const unwrittenMs = Math.max(0, ...writes.map(({ at }) => world.clock.now - at));
-    link.note({ type: 'health', status, unwrittenMs, stuck: reasons.flatMap(stuckIn) });
+    link.note({ type: 'health', status, inFlight, unwrittenMs, stuck: reasons.flatMap(stuckIn) });
     if (bufferedBytes > 0)
       link.note({ type: 'peak', limit: 'maxBufferedBytes', value: bufferedBytes });
     world.count(`health ${status}`);

@@ -3,6 +3,9 @@ import type { InboundRecord, TopicPartition } from '../../../lib/driver/records.
 import type { Link } from './link.js';
 import { headerOf, positionOf, withPosition } from './positions.js';
 
+/** The headers with its position add less than as much again to what a record costs in memory. */
+const OWN_SHARE = 0.5;
+
 /** A service's reader, whose fetches can stall, and whose records know their positions. */
 export function faultyReader(link: Link, inner: Reader): Reader {
   const { world } = link;
@@ -25,7 +28,8 @@ export function faultyReader(link: Link, inner: Reader): Reader {
       onTrouble: (error) => owner.onTrouble(error),
     });
     const take = feed.take.bind(feed);
-    feed.take = (maxBytes) => take(maxBytes).map((record) => locate(record, partition));
+    feed.take = (maxBytes) =>
+      take(Math.ceil(maxBytes * OWN_SHARE)).map((record) => locate(record, partition));
     return feed;
   }
 
