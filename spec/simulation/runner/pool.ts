@@ -21,6 +21,8 @@ const NODE_FLAGS = [
   // A full collection drops compiled code, which then has to be made again.
   '--initial-old-space-size=512',
   '--no-flush-bytecode',
+  // The time is spread over thousands of functions, and optimizing them all costs more than it saves.
+  '--interrupt-budget=600000',
 ];
 
 export const seedsFrom = (first: number, length: number) =>
