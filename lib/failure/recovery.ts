@@ -111,8 +111,9 @@ class Recovery {
     const splits = worst && thrown.length > 1 && this.#calls.isExhausted(worst);
     const isAlone = worst && thrown.length === 1 && this.#mayGiveUp(worst);
     // A record that the call left out, such as a duplicate, keeps its place among the halves.
+    const last = splits ? thrown.at(-1) : undefined;
     const isAmongThrown = (one: Failed): boolean =>
-      !!splits && !isFailure(one[1]) && byOffset(one, thrown.at(-1)!) < 0;
+      last !== undefined && !isFailure(one[1]) && byOffset(one, last) < 0;
     const others = again.filter((one) => !isAmongThrown(one));
     const retried = splits || isAlone ? others : [...again, ...thrown].sort(byOffset);
     if (retried.length > 0) this.#retry(retried, retried.length === entries.length);
