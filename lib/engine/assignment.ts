@@ -53,6 +53,7 @@ export class Assignment implements Contender, JobHost {
   /** Jobs whose wait is over, and that need a slot. */
   readonly #woken = new Set<Job>();
   readonly #onStopped: (() => void)[] = [];
+  #resumedLast = false;
 
   constructor(engine: Engine, rules: AssignmentRules, source: IntakeSource, ledger: Ledger) {
     const { scheduler, clock, budget, fillClock = clock } = engine;
@@ -151,7 +152,10 @@ export class Assignment implements Contender, JobHost {
   }
 
   start(now: number): void {
-    if (this.#woken.size > 0) this.#resume(this.#woken.values().next().value!, now);
+    // Jobs that come again take turns with new records, which they could otherwise shut out.
+    const resumes = this.#woken.size > 0 && !(this.#resumedLast && this.#prepareNewJob());
+    this.#resumedLast = resumes;
+    if (resumes) this.#resume(this.#woken.values().next().value!, now);
     else this.#begin(new Job(this, this.#batcher.take(), now));
   }
 

@@ -11,6 +11,8 @@ export class Backlog {
   readonly #lanes = new Map<unknown, Lane>();
   /** Lanes that have records and no holder. */
   readonly #freed = new Queue<Lane>();
+  /** Of the batch that is being filled. A lane must not keep the batch itself alive. */
+  #batchNumber = 0;
 
   constructor(laneOf: LaneOf | undefined) {
     this.#laneOf = laneOf;
@@ -22,7 +24,7 @@ export class Backlog {
     while (batch.length < maxSize) {
       const lane = this.#freed.shift();
       if (!lane) break;
-      while (lane.first && batch.length < maxSize) hold(lane, batch, lane.shift()!);
+      while (lane.first && batch.length < maxSize) this.#hold(lane, batch, lane.shift()!);
     }
     if (batch.length > 1) batch.sort((a, b) => a.record.offset - b.record.offset);
   }
@@ -37,12 +39,16 @@ export class Backlog {
     let lane = this.#lanes.get(key);
     if (!lane) {
       lane = new Lane(key);
-      lane.holder = batch;
+      lane.holder = this.#batchNumber;
       this.#lanes.set(key, lane);
     }
     entry.lane = lane;
-    if (lane.holder === batch && !lane.first) hold(lane, batch, entry);
+    if (lane.holder === this.#batchNumber && !lane.first) this.#hold(lane, batch, entry);
     else lane.push(entry);
+  }
+
+  beginNextBatch(): void {
+    this.#batchNumber++;
   }
 
   /** Takes the record that waits directly behind `entry`'s batch in its lane. */
@@ -62,10 +68,10 @@ export class Backlog {
   *waiting(): Generator<Entry> {
     for (const lane of this.#lanes.values()) if (lane.first) yield* lane;
   }
-}
 
-function hold(lane: Lane, batch: Entry[], entry: Entry): void {
-  lane.holder = batch;
-  lane.held++;
-  batch.push(entry);
+  #hold(lane: Lane, batch: Entry[], entry: Entry): void {
+    lane.holder = this.#batchNumber;
+    lane.held++;
+    batch.push(entry);
+  }
 }

@@ -70,8 +70,9 @@ export class Batcher {
     this.#cancelFillWait?.();
     this.#cancelFillWait = undefined;
     this.#waitedToFill = false;
+    this.#backlog.beginNextBatch();
     // An array that has been pushed to has room for 17, which a single record need not pay for.
-    if (batch.length === 1 && !batch[0]!.lane) return [batch.pop()!];
+    if (batch.length === 1) return [batch.pop()!];
     this.#batch = [];
     return batch;
   }

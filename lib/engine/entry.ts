@@ -24,8 +24,8 @@ export type Entry = Readonly<TrackedEntry>;
 /** The records of one key. It queues those that must wait for an earlier one. */
 export class Lane extends Queue<TrackedEntry> {
   readonly key: unknown;
-  /** The batch that holds the lane, and how many of its records do. */
-  holder: readonly Entry[] | undefined = undefined;
+  /** The number of the batch that holds the lane, and how many of its records do. */
+  holder: number | undefined = undefined;
   held = 0;
   next: Lane | undefined = undefined;
 

@@ -55,6 +55,8 @@ export class Job {
   startedAt: number;
   /** Since when it has been due for a call, and has not got leave to make it. */
   dueSince: number | undefined = undefined;
+  /** What its calls have left in memory for the next. It may change only while it has a slot. */
+  keptBytes = 0;
   /** The running handler call, for its maker to find again. The engine drops it when that ends. */
   call: object | undefined = undefined;
   /** Ends the present wait: with true to go on, with false to give up. */

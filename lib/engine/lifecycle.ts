@@ -2,7 +2,7 @@ import { Chain, type Linked } from '../chain.js';
 import type { Clock } from '../clock.js';
 import { costOf } from '../driver/records.js';
 import type { Batcher } from './batcher.js';
-import type { Entry, TrackedEntry } from './entry.js';
+import { isOwed, type Entry, type TrackedEntry } from './entry.js';
 import type { Intake } from './intake.js';
 import type { Completion, Job } from './job.js';
 import type { Ledger } from './ledger.js';
@@ -53,7 +53,7 @@ export class Lifecycle {
     else if (to === QUEUED) this.jobs.delete(job);
     this.busyJobs += change(from.holdsBackNewJobs, to.holdsBackNewJobs);
     const idleJobs = change(isIdle(from), isIdle(to));
-    if (idleJobs !== 0) this.#parts.intake.charge(idleJobs * this.#parts.idleJobBytes);
+    if (idleJobs !== 0) this.#chargeIdle(job, idleJobs);
     this.#repackIfWorthIt();
     if (from.holdsSlot || to === QUEUED) this.#parts.onStop(job, from.holdsSlot, to === QUEUED);
   }
@@ -113,6 +113,13 @@ export class Lifecycle {
     this.#closed = true;
   }
 
+  /** `sign` is 1 for a job that gives up its slot, and -1 for one whose wait is over. */
+  #chargeIdle(job: Job, sign: number): void {
+    // Records that are complete no longer count as buffered, so the job must let go of them.
+    if (sign > 0) job.entries = job.entries.filter(isOwed);
+    this.#parts.intake.charge(sign * (this.#parts.idleJobBytes + job.keptBytes));
+  }
+
   #finish(entry: Entry): void {
     this.#move(entry, this.#needsAcknowledgement(entry) ? UNACKNOWLEDGED : FINISHED);
     this.#tellLedger(entry);
@@ -143,12 +150,14 @@ export class Lifecycle {
   #repackIfWorthIt(): void {
     if (this.#releasedBytes <= Math.max(MIN_REPACK_BYTES, this.#parts.intake.liveBytes)) return;
     this.#releasedBytes = 0;
-    const entries: Entry[] = this.#parts.batcher.lingering();
+    const entries: TrackedEntry[] = this.#parts.batcher.lingering();
     for (const { entry } of this.writes.toArray()) entries.push(entry);
     for (const job of this.jobs.toArray()) {
       for (const entry of job.entries) if (entry.state.holdsLane) entries.push(entry);
     }
-    if (entries.length > 0) repack(entries);
+    if (entries.length === 0) return;
+    const records = repack(entries.map(({ record }) => record));
+    for (const [index, entry] of entries.entries()) entry.record = records[index]!;
   }
 }
 

@@ -31,7 +31,7 @@ export class StallWatch {
   /** The record at the commit point, while it waits for its first call. */
   #queued: Waiting | undefined;
   /** Where seeks have taken the partition back to, and how many in a row. */
-  #soughtBack: (Waiting & { seeks: number }) | undefined;
+  #soughtBack: (Waiting & { seeks: number; lastAt: number }) | undefined;
   /** A pause or a rate limit holds the jobs that are due, or last did so at `#heldUntil`. */
   #isHeld = false;
   #heldUntil = 0;
@@ -57,11 +57,14 @@ export class StallWatch {
     for (let write = lifecycle.writes.first; write; write = write.after) {
       consider({ offset: write.entry.record.offset, since: write.startedAt });
     }
+    const back = this.#soughtBack;
+    if (back?.offset === ledger.point && back.seeks > 1) {
+      // A handler may pause between its tries, but the present pause may also be an operator's.
+      consider({ ...back, since: back.since + (gate.paused ? now - back.lastAt : 0) });
+    }
     if (gate.paused) return longest;
     consider(ledger.unacknowledgedTimes.oldest, true);
     if (this.#queued?.offset === ledger.point && this.#hasOnlyQueued) consider(this.#queued);
-    const back = this.#soughtBack;
-    if (back?.offset === ledger.point && back.seeks > 1) consider(back);
     return longest;
   }
 
@@ -82,7 +85,8 @@ export class StallWatch {
     unacknowledgedTimes.tidy(now);
     if (earlier.#watched.intake.position <= point) return;
     const same = earlier.#soughtBack?.offset === point ? earlier.#soughtBack : undefined;
-    this.#soughtBack = { offset: point, since: same?.since ?? now, seeks: (same?.seeks ?? 0) + 1 };
+    const seeks = (same?.seeks ?? 0) + 1;
+    this.#soughtBack = { offset: point, since: same?.since ?? now, seeks, lastAt: now };
   }
 
   /** Calls are held on purpose, until the next `onChange`. */

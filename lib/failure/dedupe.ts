@@ -34,6 +34,8 @@ export interface DedupeScope {
   messageOf(entry: Entry): ParsedMessage | undefined;
   /** The same for a record and its copies in retry topics. */
   idOf(entry: Entry): string;
+  /** A seek will bring the record again, and it must run then. */
+  isOwedAgain(entry: Entry): boolean;
   onDuplicate(entry: Entry): void;
 }
 
@@ -85,6 +87,7 @@ export class Dedupe {
         for (const entry of fresh) {
           const key = keys.get(entry);
           if (key === undefined || isUnfinished(outcome.get(entry))) continue;
+          if (scope.isOwedAgain(entry)) continue;
           const handled = {
             key,
             recordId: scope.idOf(entry),

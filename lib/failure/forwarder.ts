@@ -4,6 +4,7 @@ import type { Log } from '../driver/driver.js';
 import type { InboundRecord, OutboundRecord } from '../driver/records.js';
 import type { Entry } from '../engine/entry.js';
 import { DISMISSED, type Completion, type Written } from '../engine/job.js';
+import { repack } from '../engine/repack.js';
 import type { UnsentWrites } from '../engine/unsent-writes.js';
 import { hasCode } from '../errors.js';
 import type { ServerEvents } from '../observe/events.js';
@@ -29,6 +30,8 @@ const SHAPES = (['full', 'brief', 'minimal', 'bare'] as const).flatMap((detail) 
   { detail, compression: undefined },
   { detail, compression: GZIP },
 ]);
+
+type MakeCopy = (record: InboundRecord, detail: Detail) => OutboundRecord;
 
 export interface Copy {
   topic: string;
@@ -112,8 +115,7 @@ export class Forwarder {
   ): Promise<boolean> {
     const { clock, events, log } = this.#config;
     const dueAt = clock.now() + delayMs;
-    const copy = (detail: Detail): OutboundRecord =>
-      retryCopy(entry.record, failure, dueAt, detail);
+    const copy: MakeCopy = (record, detail) => retryCopy(record, failure, dueAt, detail);
     if (!(await this.#store(entry, failure, topic, 'retry', copy))) return false;
     log.warn(`${summary(failure)} and moves to ${topic}: ${describe(failure.error)}`);
     events.emit('retried', { ...facts(failure), delayMs, retryTopic: topic });
@@ -122,7 +124,7 @@ export class Forwarder {
 
   async #deadLetter(entry: Entry, failure: Failure): Promise<boolean> {
     const { deadLetterTopic, events, log } = this.#config;
-    const copy = (detail: Detail): OutboundRecord => deadLetterCopy(entry.record, failure, detail);
+    const copy: MakeCopy = (record, detail) => deadLetterCopy(record, failure, detail);
     if (!(await this.#store(entry, failure, deadLetterTopic, 'dead-letter', copy))) return false;
     log.error(`${summary(failure)} and moves to ${deadLetterTopic}: ${describe(failure.error)}`);
     events.emit('dead-lettered', { ...facts(failure), deadLetterTopic });
@@ -135,7 +137,7 @@ export class Forwarder {
     failure: Failure,
     topic: string,
     kind: Copy['kind'],
-    copy: (detail: Detail) => OutboundRecord,
+    copy: MakeCopy,
   ): Promise<boolean> {
     const { source, log, stopping, writes } = this.#config;
     const unsent = writes.begin(topic);
@@ -169,13 +171,14 @@ export class Forwarder {
     entry: Entry,
     topic: string,
     kind: Copy['kind'],
-    copy: (detail: Detail) => OutboundRecord,
+    copy: MakeCopy,
   ): Promise<void> {
     const { source, log, stopping } = this.#config;
     const { partition } = source.originOf(entry.record);
+    const [own] = repack([entry.record]) as [InboundRecord];
     for (const shape of SHAPES) {
       const { detail, compression } = shape;
-      const record = { ...(detail === 'bare' ? bare(entry.record) : copy(detail)), partition };
+      const record = { ...(detail === 'bare' ? bare(own) : copy(own, detail)), partition };
       try {
         await this.#config.write({ topic, kind, record, compression }, entry);
       } catch (error) {

@@ -16,6 +16,10 @@ const ERRORS_THAT_SHOW = 3;
 /** An open circuit closes when it has had nothing to probe with for this many times `resetMs`. */
 const IDLE_RESETS = 5;
 
+/** Where only a shard may be down, the circuit opens after this many errors, or this many resets. */
+const ERRORS_DESPITE_SUCCESS = 500;
+const RESETS_DESPITE_SUCCESS = 5;
+
 /** A job's run of outage errors. `since` is the number of the call that began it. */
 interface ErrorRun {
   readonly since: number;
@@ -30,7 +34,7 @@ export class OutageBreaker implements CallLimit {
   readonly #threshold: number;
   readonly #policy: RetryPolicy;
   readonly #clock: Clock;
-  readonly #runs = new WeakMap<Job, ErrorRun>();
+  readonly #runs = new Map<Job, ErrorRun>();
   /** Jobs in backoff after an outage error, longest first, each with what wakes it. */
   readonly #waiting = new Map<Job, () => void>();
   readonly #started = new Set<Job>();
@@ -40,6 +44,8 @@ export class OutageBreaker implements CallLimit {
   /** Outage errors since the last success, and the call that had the first of them. */
   #streak = 0;
   #streakStart = 0;
+  /** When a call last succeeded while other jobs were waiting out an outage. */
+  #partlyUpAt = -Infinity;
   #lastError = '';
   #cancelProbe: (() => void) | undefined;
   #cancelIdleClose: (() => void) | undefined;
@@ -53,9 +59,8 @@ export class OutageBreaker implements CallLimit {
 
   /** Set while records wait out an outage that does not open the circuit, such as one shard's. */
   get trouble(): string | undefined {
-    for (const job of this.#started) {
-      const run = this.#runs.get(job);
-      if (run?.goesOn && run.count >= ERRORS_THAT_SHOW) return this.#lastError;
+    for (const run of this.#runs.values()) {
+      if (run.goesOn && run.count >= ERRORS_THAT_SHOW) return this.#lastError;
     }
     return undefined;
   }
@@ -68,6 +73,7 @@ export class OutageBreaker implements CallLimit {
   /** With its partitions gone or empty, an instance would otherwise be degraded for ever. */
   onStop(job: Job, ended: boolean): void {
     if (!ended || !this.#started.delete(job)) return;
+    this.#runs.delete(job);
     if (this.#started.size > 0 || this.#circuit.isClosed) return;
     this.#cancelIdleClose = this.#clock.after(IDLE_RESETS * this.#circuit.resetMs, () => {
       this.#streak = 0;
@@ -126,6 +132,7 @@ export class OutageBreaker implements CallLimit {
     if (outage) this.#onOutage(job, call, outage.error, succeeded);
     else if (!succeeded) this.#onOtherFailure(job);
     else if (this.#runs.delete(job)) this.#wakeSome();
+    if (succeeded) this.#partlyUpAt = this.#runs.size > 0 ? this.#clock.now() : -Infinity;
   }
 
   #onSuccess(call: number): void {
@@ -152,7 +159,14 @@ export class OutageBreaker implements CallLimit {
     // If later calls have succeeded, only a part is down, and the rest must not be held for it.
     if (partly || !this.#circuit.isClosed || this.#lastSuccess >= run.since) return;
     if (this.#streak++ === 0) this.#streakStart = call;
-    if (this.#streak >= this.#threshold) this.#circuit.open(error);
+    if (this.#streak >= this.#threshold && !this.#mayBeOneShard) this.#circuit.open(error);
+  }
+
+  /** A shard that is down refuses faster than the others answer, so a few errors prove nothing. */
+  get #mayBeOneShard(): boolean {
+    const sinceMs = this.#clock.now() - this.#partlyUpAt;
+    const { resetMs } = this.#circuit;
+    return this.#streak < ERRORS_DESPITE_SUCCESS && sinceMs < RESETS_DESPITE_SUCCESS * resetMs;
   }
 
   /** Only these jobs can tell that what they need is back, so one of them tries every `resetMs`. */

@@ -18,11 +18,12 @@ export function isPipeRejection(error: unknown): boolean {
   return NO_DETAILS.has(error.message) || rejects(error.getResponse());
 }
 
-/** What is wrong as a list or as lists by field, or one of the messages above, bare or as an object's `message`. */
-function rejects(content: unknown): boolean {
-  const message = (content as { message?: unknown } | null | undefined)?.message ?? content;
-  if (typeof message === 'string') return REJECTION.test(message);
-  if (typeof message !== 'object' || !message) return false;
-  const fields = Object.values(message);
-  return Array.isArray(message) || (fields.length > 0 && fields.every(Array.isArray));
+/** What is wrong as a list, in a field or by field, or one of the messages above. */
+function rejects(content: unknown, isNested = false): boolean {
+  if (typeof content === 'string') return REJECTION.test(content);
+  if (typeof content !== 'object' || !content) return false;
+  if (Array.isArray(content)) return true;
+  const { message, ...others } = content as Record<string, unknown>;
+  const isList = (field: unknown): boolean => Array.isArray(field) && field.length > 0;
+  return Object.values(others).some(isList) || (!isNested && rejects(message, true));
 }

@@ -50,28 +50,25 @@ class Recovery {
     void this.#run(this.#apply(entries, outcome));
   }
 
-  /** No outcome passes through this function, so a job in backoff keeps no error alive. */
-  async #run(first: Promise<void>): Promise<void> {
-    const job = this.#job;
+  /** An async function keeps its variables while it waits, so no record or error passes through. */
+  async #run(first: Promise<void> | undefined): Promise<void> {
     await first;
-    while (!job.aborted) {
-      const part = this.#parts.pop() ?? this.#leftOver();
-      if (!part) break;
-      const entries = part.entries.filter(isOwed);
-      if (entries.length === 0) continue;
-      if (part.outcome && !job.stopping) await this.#apply(entries, part.outcome);
-      else if (await this.#calls.awaitTurn(entries, this.#backoffOf(part))) {
-        await this.#call(entries, part);
-      } else break;
-    }
-    job.end();
+    while (!this.#job.aborted && (await this.#takeStep()) !== false);
+    this.#job.end();
   }
 
-  async #call(entries: readonly Entry[], { kind }: Part): Promise<void> {
+  /** Deals with the next part. False if there is none, or the job has been stopped. */
+  async #takeStep(): Promise<unknown> {
+    const part = this.#parts.pop() ?? this.#leftOver();
+    if (!part) return false;
+    const entries = part.entries.filter(isOwed);
+    if (entries.length === 0) return true;
+    if (part.outcome && !this.#job.stopping) return this.#apply(entries, part.outcome);
+    if (!(await this.#calls.awaitTurn(entries, this.#backoffOf(part)))) return false;
     const outcome = await this.#calls.call(entries);
     // A sample that fails is still in the part that it was taken from.
-    if (kind === 'sample' && entries.some((entry) => isUnfinished(outcome?.get(entry)))) return;
-    await this.#apply(entries, outcome);
+    const isVoid = part.kind === 'sample' && entries.some((one) => isUnfinished(outcome?.get(one)));
+    return isVoid || this.#apply(entries, outcome);
   }
 
   #backoffOf({ kind, entries, backoff }: Part): Wait | undefined {
@@ -88,12 +85,12 @@ class Recovery {
   }
 
   /** Completes what a call has decided, and stacks up the rest. */
-  async #apply(entries: readonly Entry[], outcome: Outcome): Promise<void> {
-    if (this.#job.aborted) return;
+  #apply(entries: readonly Entry[], outcome: Outcome): Promise<void> | undefined {
+    if (this.#job.aborted) return undefined;
     const inTurn = this.#path.inOrder ? splitAtNamed(entries, outcome) : undefined;
     if (inTurn) {
       for (const part of inTurn.reverse()) this.#parts.push(part);
-      return;
+      return undefined;
     }
     const again: Failed[] = [];
     const thrown: Failed[] = [];
@@ -122,7 +119,7 @@ class Recovery {
       this.#split(entriesOf(all), this.#calls.isInDoubt(worst));
     }
     if (isAlone) exhausted.push(worst);
-    if (exhausted.length > 0) await this.#giveUp(exhausted);
+    return exhausted.length > 0 ? this.#giveUp(exhausted) : undefined;
   }
 
   #mayGiveUp(failed: Failed): boolean {

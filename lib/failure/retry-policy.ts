@@ -1,8 +1,9 @@
 import { KafkaRetriableException } from '@nestjs/microservices';
 import type { Log } from '../driver/driver.js';
-import { DecodeError, NonRetriableError, RetryLaterError } from '../errors.js';
+import { DecodeError, hasCode, NonRetriableError, RetryLaterError } from '../errors.js';
 import type { HandlerSettings } from '../options/settings.js';
 import { synchronous } from '../options/synchronous.js';
+import { isOutageError } from '../outage/outage-error.js';
 import { describe } from '../text.js';
 import { DedupeStoreError } from './dedupe.js';
 import type { Unfinished } from './outcome.js';
@@ -10,6 +11,11 @@ import { isPipeRejection } from './pipe-rejection.js';
 
 /** The waits of the default five attempts. More would make the span endless for some settings. */
 const WAITS_IN_SPAN = 4;
+
+/** A dependency that hangs is as likely as one that refuses. */
+export function looksLikeOutage(error: unknown): boolean {
+  return isOutageError(error) || hasCode(error, 'HANDLER_TIMEOUT');
+}
 
 /** Decides whether and when a failed record is tried again. */
 export class RetryPolicy {
@@ -68,6 +74,8 @@ export class RetryPolicy {
 
   /** The failure spends an attempt, and nothing says that the record itself is at fault. */
   couldBeOutage(failure: Unfinished): boolean {
+    // `when` has said that this is none, which only an error of a known kind can put in doubt.
+    if (this.#isOutage && !looksLikeOutage(failure.error)) return false;
     return this.#mayRepeat(failure) && !this.isFree(failure) && this.isRetriable(failure.error);
   }
 

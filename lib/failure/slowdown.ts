@@ -2,11 +2,10 @@ import type { Clock } from '../clock.js';
 import type { CallLimit } from '../engine/call-gate.js';
 import type { Entry } from '../engine/entry.js';
 import type { Job, Wait } from '../engine/job.js';
-import { isOutageError } from '../outage/outage-error.js';
 import { describe } from '../text.js';
 import { HeldCalls } from './held-calls.js';
 import { isFailure, resultOf, type Failed, type Outcome } from './outcome.js';
-import type { RetryPolicy } from './retry-policy.js';
+import { looksLikeOutage, type RetryPolicy } from './retry-policy.js';
 
 /** New records start freely until this many have failed, since so few are no sign of an outage. */
 const FEW_RECORDS = 10;
@@ -118,7 +117,7 @@ export class Slowdown implements CallLimit {
       if (!isFailure(result) || !this.#policy.couldBeOutage(result)) continue;
       failed.push([entry, result]);
       const { error } = result;
-      if (!last || last.error !== error) last = { error, looksLikeOutage: isOutageError(error) };
+      if (!last || last.error !== error) last = { error, looksLikeOutage: looksLikeOutage(error) };
       isFirstCall ||= !this.#histories.has(entry);
       // A record that failed before another of its batch succeeded has been outlived by that one.
       this.#noteFailure(job, entry, index < lastHandled ? call - 1 : this.#calls, last);

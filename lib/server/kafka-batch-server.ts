@@ -18,6 +18,7 @@ import { assertTopicName } from '../wire/names.js';
 import { isTopic, type Topic } from '../wire/topic.js';
 import { betweenHooks, type ProcessingHooks } from './calls/hooks.js';
 import { watchHandlerErrors } from './calls/real-error.js';
+import { watchEnhancers } from './routes/enhancers.js';
 import { RouteTable } from './routes/route-table.js';
 import { Runtime, type RuntimeConfig } from './runtime.js';
 import { ServerPauses, watchShutdown } from './shutdown.js';
@@ -61,6 +62,7 @@ export class KafkaBatchServer
       hooks: {},
     };
     watchHandlerErrors();
+    watchEnhancers();
     watchShutdown(
       this,
       { onStart: () => this.#beginShutdown(), onEnd: (failure) => this.#endShutdown(failure) },

@@ -36,6 +36,7 @@ export abstract class Call {
   readonly attempt: number;
   /** Of a route's several handlers, whether the others have succeeded with a record. */
   othersHaveHandled: ((entry: Entry) => boolean) | undefined = undefined;
+  tookProducer = false;
   #controller: AbortController | undefined = undefined;
   #expiry: Error | undefined = undefined;
   #onExpiry: ((reason: Error) => void)[] | undefined = undefined;
@@ -115,6 +116,7 @@ export abstract class Call {
 
   /** The server's producer, whose `sendOffsets` then knows which call it comes from. */
   producer(): Producer {
+    this.tookProducer = true;
     if (currentCall.getStore() !== this) currentCall.enterWith(this);
     return this.scope.services.producer;
   }
@@ -124,12 +126,19 @@ export abstract class Call {
     return this.job.state.holdsSlot && !this.abandoned;
   }
 
-  /** Whether one of its records is at that place in its source topic. */
-  holds({ topic, partition, offset }: Position): boolean {
-    return this.entries.some(({ record }) => {
-      const origin = this.scope.source.originOf(record);
-      return origin.offset === offset && origin.partition === partition && origin.topic === topic;
+  /** Where its records are in that partition. A retry's copy has a place in its source topic too. */
+  offsetsIn({ topic, partition }: TopicPartition): number[] {
+    const { source } = this.scope;
+    const isRead = source.topic === topic && source.partition === partition;
+    return this.entries.flatMap(({ record }) => {
+      if (isRead) return record.offset;
+      const origin = source.originOf(record);
+      return origin.topic === topic && origin.partition === partition ? origin.offset : [];
     });
+  }
+
+  holds(position: Position): boolean {
+    return this.offsetsIn(position).includes(position.offset);
   }
 
   /** Its records that a commit of `offsets` would pass. */
@@ -145,7 +154,7 @@ export abstract class Call {
 
   async commitBelow(offsets: readonly TopicPartitionOffsetAndMetadata[]): Promise<void> {
     const { source, group } = this.scope;
-    if (this.abandoned) throw this.cannotCommit();
+    if (this.wasCutOff) throw this.cannotCommit();
     const positions = offsets.map((one) => ({ ...one, offset: Number(one.offset) }));
     for (const entry of this.entriesBelow(positions)) this.acknowledge(entry);
     // A retry's offsets are its origin's, and say nothing about the rest of that partition.

@@ -1,6 +1,7 @@
 import { AsyncLocalStorage } from 'node:async_hooks';
 import type { Scheduler } from '../../engine/scheduler.js';
 import type { Attempt, Outcome } from '../../failure/outcome.js';
+import type { Route } from '../routes/route-table.js';
 
 /** By then a guard or an interceptor that enters a store has done so. */
 const FIRST_CALLS = 1000;
@@ -11,11 +12,17 @@ let running = 0;
 
 /**
  * Before Node 24, promises carry no async context until the process first uses an
- * `AsyncLocalStorage`, so the calls that are running at that moment would share what one of them
- * enters. Using one slows every promise, so it is done only where a route's first calls meet others.
+ * `AsyncLocalStorage`, so whatever is running at that moment would share what a call enters. Using
+ * one slows every promise for good, so it is done only for a route's first calls, and not for a
+ * lone call that has no guard or interceptor.
  */
 export class FirstCalls {
+  readonly #isPlain: boolean;
   #left = FIRST_CALLS;
+
+  constructor({ handlers }: Route) {
+    this.#isPlain = handlers.length === 1 && handlers.every(({ plain }) => plain);
+  }
 
   wrap(attempt: Attempt, scheduler: Scheduler): Attempt {
     return (job, entries) =>
@@ -25,7 +32,7 @@ export class FirstCalls {
   }
 
   async #watch(call: () => Promise<Outcome>, isAlone: boolean): Promise<Outcome> {
-    if (!isAlone || running > 0) tracking.run(true, () => undefined);
+    if (!this.#isPlain || !isAlone || running > 0) tracking.run(true, () => undefined);
     if (this.#left === 0) return call();
     this.#left--;
     running++;

@@ -3,6 +3,7 @@ import type { Job } from '../../engine/job.js';
 import { RetryLaterError } from '../../errors.js';
 import { failuresOf, isFailure, isUnfinished, resultOf } from '../../failure/outcome.js';
 import type { Outcome, Result, Unfinished } from '../../failure/outcome.js';
+import { retainedBytes } from '../../failure/retained-bytes.js';
 import { inOwnContext } from '../../observe/detached.js';
 import type { CallInfo, CallResult } from '../../observe/instrument.js';
 import type { Draft } from '../../publish/draft.js';
@@ -57,6 +58,8 @@ export class Invoker {
         if (!draft && (!isUnfinished(result) || this.#isFinal(result, owed.length))) {
           const through = this.#through.get(entry) ?? new Map<Handler, Result>();
           this.#through.set(entry, through.set(handler, result));
+          if (isFailure(result) && job.state.holdsSlot)
+            job.keptBytes += retainedBytes(result.error);
         } else if (isUnfinished(result) && this.#rankOf(result) > this.#rankOf(merged.get(entry))) {
           merged.set(entry, result);
         }

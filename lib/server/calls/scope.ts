@@ -50,6 +50,8 @@ export interface CallScope {
   readonly policy: RetryPolicy;
   readonly writes: UnsentWrites;
   readonly rates: readonly PartitionRate[];
+  /** A seek that is under way will bring the record again. */
+  isOwedAgain(entry: Entry): boolean;
   onAcknowledged(entry: Entry): void;
   /** The offset that could be committed now, if the broker has not got it yet. */
   uncommitted(): number | undefined;

@@ -20,7 +20,7 @@ import { OffsetCommitter } from './offset-committer.js';
 import type { Partition } from './partition.js';
 import { Pauses } from './pauses.js';
 import { RouteState, type RateLimits } from './route-state.js';
-import { ALL, type Seek } from './seek.js';
+import { ALL, seekerOf, type Seek } from './seek.js';
 import type { Services } from './services.js';
 import { UserCommits, type UserCommitsHost } from './user-commits.js';
 
@@ -123,7 +123,11 @@ export class Group implements MembershipHost, ConsumerTarget, UserCommitsHost {
   }
 
   seek(partition: TopicPartition, to: SeekTarget, caller?: Call): void {
-    this.#seek(partition, { to, skipped: this.find(partition)?.skippedBySeek(to, caller) ?? ALL });
+    const seeker = caller && seekerOf(caller, partition, to);
+    const owned = this.find(partition);
+    // Its records come again anyway, or are another member's by now.
+    if (seeker && (seeker.call.job.wasCutOff || !owned)) return;
+    this.#seek(partition, { to, skipped: owned?.skippedBySeek(to, seeker) ?? ALL });
   }
 
   find(partition: TopicPartition): Partition | undefined {

@@ -69,6 +69,11 @@ export class PartitionOffsets {
     return this.#postponedAt !== undefined || this.ledger.awaitsAcknowledgement;
   }
 
+  /** The lowest target of the seeks that are under way. */
+  get owedAgainFrom(): number {
+    return Math.min(...this.#pendingSeeks);
+  }
+
   onUserCommit(): void {
     this.#userCommits = 'through-us';
   }
@@ -98,7 +103,7 @@ export class PartitionOffsets {
   /** The commit that `ledger` allows, unless it would go back. */
   planFrom(ledger: Ledger): PlannedCommit | undefined {
     this.#heldBySeek ||= this.#pendingSeeks.length > 0;
-    const { offset, ahead } = ledger.progress(Math.min(...this.#pendingSeeks));
+    const { offset, ahead } = ledger.progress(this.owedAgainFrom);
     if (offset < this.#floor) return undefined;
     const seeks = this.#seeks;
     const changes = this.#changes;

@@ -16,7 +16,7 @@ import type { SeekTarget } from './consumer-facade.js';
 import { PartitionOffsets } from './partition-offsets.js';
 import { buildPipeline, type Pipeline } from './pipeline.js';
 import type { RouteState } from './route-state.js';
-import { ALL, lowestOffsetOf, resolveSeek, skippedBySeek, type Seek } from './seek.js';
+import { ALL, lowestOffsetOf, resolveSeek, skippedBySeek, type Seek, type Seeker } from './seek.js';
 import type { Services } from './services.js';
 import { Transactions } from './transactions.js';
 
@@ -91,6 +91,7 @@ export class Partition {
         source: this.source,
         shared: binding.route.handlers.length > 1,
         log: host.services.log,
+        limit: () => Math.max(this.offsets.stored, this.offsets.owedAgainFrom),
         onCommit: (offset) => {
           this.offsets.onTransaction(offset);
           host.onCommit([{ ...commit, offset }]);
@@ -124,9 +125,8 @@ export class Partition {
     if (this.offsets.needsAnotherLook) this.#host.onProgress(this);
   }
 
-  skippedBySeek(to: SeekTarget, caller: Call | undefined): Skipped {
-    const own = caller?.scope.source === this.source ? caller : undefined;
-    return skippedBySeek(to, own, this.#run.assignment, this.serial);
+  skippedBySeek(to: SeekTarget, caller: Seeker | undefined): Skipped {
+    return skippedBySeek(to, caller, this.#run.assignment, this.serial);
   }
 
   /** Lets running work end, drops what is buffered, and goes on: from elsewhere, after a `seek`. */
@@ -234,6 +234,7 @@ export class Partition {
       writes,
       rates: state.rateLimits.map((limit) => limit.forPartition()),
       uncommitted: () => (ledger.point === offsets.stored ? undefined : ledger.point),
+      isOwedAgain: ({ record }) => record.offset >= offsets.owedAgainFrom,
       onAcknowledged(entry) {
         offsets.onUserCommit();
         state.dedupe?.onAcknowledged(entry);

@@ -170,6 +170,7 @@ function dedupeScope(scope: CallScope, { events, settings }: Services): DedupeSc
         ? undefined
         : scope.services.decoder.parse(entry, source, route.settings.raw).message,
     idOf: ({ record }) => source.idOf(record),
+    isOwedAgain: (entry) => scope.isOwedAgain(entry),
     onDuplicate(entry) {
       events.emit('skipped', { ...factsOf(entry, scope), reason: 'duplicate', count: 1 });
     },

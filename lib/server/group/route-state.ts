@@ -17,7 +17,7 @@ export type RateLimits = Map<object, RateLimit>;
 
 /** The state that all partitions of a route share, and that outlives a rebalance. */
 export class RouteState {
-  readonly firstCalls = new FirstCalls();
+  readonly firstCalls: FirstCalls;
   readonly policy: RetryPolicy;
   readonly dedupe: Dedupe | undefined;
   readonly rateLimits: readonly RateLimit[];
@@ -34,6 +34,7 @@ export class RouteState {
     const { groupId, circuitBreaker, dedupe, rateLimit } = settings;
     this.#label = label;
     this.#log = log;
+    this.firstCalls = new FirstCalls(route);
     this.policy = new RetryPolicy(settings, log);
     this.dedupe = dedupe && new Dedupe(dedupe, settings.timeoutMs, log);
     this.rateLimits = [...new Set(handlers.map(({ method }) => method))].flatMap((method) => {

@@ -11,7 +11,25 @@ export interface Seek {
   readonly skipped: Skipped;
 }
 
+/** A call that seeks for the sake of its own records. */
+export interface Seeker {
+  readonly call: Call;
+  /** Its offsets in the partition. There is at least one. */
+  readonly own: readonly number[];
+}
+
 export const ALL: Skipped = { from: 0 };
+
+export function seekerOf(
+  call: Call,
+  partition: TopicPartition,
+  to: SeekTarget,
+): Seeker | undefined {
+  const own = call.offsetsIn(partition);
+  // A consumer that was kept from an earlier call may be used for any other seek too.
+  const isNearOwn = typeof to === 'number' && (own.includes(to) || own.includes(to - 1));
+  return isNearOwn || (call.active && own.length > 0) ? { call, own } : undefined;
+}
 
 /**
  * With one call at a time, all before a seek's place is finished. With several, a slow key's
@@ -19,15 +37,11 @@ export const ALL: Skipped = { from: 0 };
  */
 export function skippedBySeek(
   to: SeekTarget,
-  caller: Call | undefined,
+  caller: Seeker | undefined,
   assignment: Assignment,
   serial: boolean,
 ): Skipped {
-  const own = caller?.entries.map(({ record }) => record.offset) ?? [];
-  // A consumer that was kept from an earlier call may be used for any other seek too.
-  const isNearOwn = typeof to === 'number' && (own.includes(to) || own.includes(to - 1));
-  const lastOwn = caller?.active || isNearOwn ? own.at(-1) : undefined;
-  if (lastOwn !== undefined) return { from: lastOwn, offsets: own };
+  if (caller) return { from: caller.own.reduce((a, b) => Math.max(a, b)), offsets: caller.own };
   if (serial || typeof to !== 'number' || to > assignment.highestStarted) return ALL;
   const entries = assignment.jobs.flatMap((job) => job.entries);
   const at = (offset: number) => entries.find(({ record }) => record.offset === offset)?.state;

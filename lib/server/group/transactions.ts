@@ -19,6 +19,8 @@ export interface TransactionsConfig {
   /** The route has several handlers, whose output goes into one transaction. */
   shared: boolean;
   log: Log;
+  /** The highest offset that may be committed now, which a seek can lower. */
+  limit(): number;
   onCommit(offset: number): void;
   /** The transactor is spent, and only a new assignment can tell what was committed. */
   onBroken(error: Error): void;
@@ -98,8 +100,9 @@ export class Transactions {
     const { transactor, groupId, source } = this.#config;
     this.#unsettled++;
     const commit = this.#last.then(async () => {
-      const offset = offsetOf();
-      if (offset === undefined) return;
+      const reached = offsetOf();
+      if (reached === undefined) return;
+      const offset = Math.min(reached, this.#config.limit());
       const { topic, partition } = source;
       const commits = [{ topic, partition, offset, metadata: encodeMetadata(offset, []) }];
       await draft.commit(transactor, { groupId, commits });

@@ -142,7 +142,10 @@ export class UserCommits {
       if (partition?.source === caller.scope.source) return { partition, call: caller };
     }
     const partition = this.#host.find(commit);
-    const [call] = partition?.serial ? partition.calls : [];
+    // An async helper that fetches the producer does not pass its context back to its caller.
+    const mayBeSender = (call: Call): boolean =>
+      !caller && call.tookProducer && call.holds({ ...commit, offset: commit.offset - 1 });
+    const call = partition?.calls.find((one) => partition.serial || mayBeSender(one));
     return partition && call && { partition, call };
   }
 

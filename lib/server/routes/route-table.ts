@@ -12,6 +12,7 @@ import {
 import type { Schema } from '../../wire/schema.js';
 import { isTopic } from '../../wire/topic.js';
 import { declarationOf } from '../decorators.js';
+import { isAddedHandlerPlain } from './enhancers.js';
 
 /** A method behind Nest's guards, pipes, interceptors and filters. */
 export type Callback = (payload: unknown, context: object) => unknown;
@@ -20,6 +21,8 @@ export interface Handler {
   readonly callback: Callback;
   /** The same object for each pattern of one method. */
   readonly method: object;
+  /** It is known to have no guard and no interceptor. */
+  readonly plain: boolean;
   readonly schema: Schema | undefined;
   readonly raw: boolean;
 }
@@ -67,6 +70,7 @@ export class RouteTable {
 
   add(given: unknown, callback: Callback, isEvent: boolean, extras: Record<string, unknown>): void {
     const declared = declarationOf(extras);
+    const plain = isAddedHandlerPlain();
     const kind = declared.batch ? 'batch' : isEvent ? 'event' : 'request';
     const named = isTopic(given) || typeof given === 'number' ? String(given) : given;
     const shown = named instanceof RegExp ? String(named) : `"${messageOf(named)}"`;
@@ -79,6 +83,7 @@ export class RouteTable {
     const handler = {
       callback,
       method: extras,
+      plain,
       schema: ownSchema ?? settings.schema,
       raw: settings.raw,
     };

@@ -1,6 +1,7 @@
+import { RetryLaterError } from 'nestjs-kafka-transport';
 import { describe, expect, it } from 'vitest';
 import { createApp, onBatch, onEvent, startApp } from '../../support/app.js';
-import { gate, until } from '../../support/kafka.js';
+import { createTopic, gate, produce, unique, until } from '../../support/kafka.js';
 import { ascending } from '../../support/numbers.js';
 import { fromStart, manual, offsetOf, topicWith } from './offsets.js';
 import { reaches, upTo } from './records.js';
@@ -119,6 +120,113 @@ describe.concurrent('a seek among other calls', () => {
     app.unwrap()[1].seek({ topic, partition: 0, offset: '0' });
     await until(() => server.getHealth().groups[0].partitions[0].offset === 0);
     await app.close();
+    expect(await offsetOf(groupId, topic)).toBe(3);
+  });
+});
+
+describe.concurrent('a call that seeks to its own record', () => {
+  const seekToOwn = (context) =>
+    context.getConsumer().seek({
+      topic: context.getTopic(),
+      partition: context.getPartition(),
+      offset: context.getMessage().offset,
+    });
+
+  it('drops no other when it has come through a retry topic', async (test) => {
+    const topic = await topicWith(2);
+    const handled = [];
+    let sought = false;
+    const handle = ({ n }, context) => {
+      if (sought) return handled.push(n);
+      if (n === 0) throw new RetryLaterError('Later', { afterMs: 600_000 });
+      if (context.getAttempt() === 1) throw new Error('Once');
+      sought = true;
+      return seekToOwn(context);
+    };
+    const options = { concurrency: 4, retry: { attempts: 1, topics: [200] } };
+    const { groupId } = await startApp(test, [onEvent(topic, handle, options)], fromStart);
+    await reaches(groupId, topic, 2);
+    expect(ascending(handled)).toEqual([0, 1]);
+  });
+
+  it('drops no other after a rebalance has cut it off', async (test) => {
+    const topic = await topicWith(3);
+    const contexts = [];
+    const handle = ({ n }, context) => {
+      if (n === 0) throw new RetryLaterError('Later', { afterMs: 600_000 });
+      return n === 1 && contexts.push(context) === 1 ? gate().promise : undefined;
+    };
+    const handlers = [onEvent(topic, handle, { concurrency: 4 })];
+    const first = await startApp(test, handlers, { ...fromStart, gracePeriod: 300 });
+    await until(() => contexts.length === 1);
+    const second = await startApp(test, handlers, { consumer: { groupId: first.group } });
+    await second.app.close();
+    await until(() => first.events.revoked.length > 1 && first.server.getHealth().waiting === 1);
+    seekToOwn(contexts[0]);
+    await first.app.close();
+    expect(await offsetOf(first.groupId, topic)).toBe(0);
+  });
+
+  it('does not rewind a partition that another member has had since', async (test) => {
+    const topic = await createTopic(unique(), { partitions: 2 });
+    const writeOneEach = () =>
+      produce(
+        topic,
+        [0, 1].map((partition) => ({ partition, value: 'a' })),
+      );
+    const contexts = [];
+    const handlers = [onEvent(topic, (_, context) => void contexts.push(context))];
+    const first = await startApp(test, handlers);
+    const owned = () => first.server.getHealth().groups[0].partitions.map((one) => one.partition);
+    await writeOneEach();
+    await until(() => contexts.length === 2);
+    const second = await startApp(test, handlers, { consumer: { groupId: first.group } });
+    await until(() => owned().length === 1);
+    seekToOwn(contexts.find((context) => !owned().includes(context.getPartition())));
+    await second.app.close();
+    await until(() => owned().length === 2);
+    await writeOneEach();
+    await reaches(first.groupId, topic, 4);
+    expect(contexts).toHaveLength(4);
+  });
+
+  it.for([1, 4])('is called again under dedupe, at concurrency %s', async (concurrency, test) => {
+    const topic = await topicWith(3);
+    let calls = 0;
+    const handle = ({ n }, context) => n === 1 && ++calls === 1 && seekToOwn(context);
+    const dedupe = { key: (message) => message.value.n, ttlMs: 60_000 };
+    const handlers = [onEvent(topic, handle, { dedupe, concurrency })];
+    const { groupId } = await startApp(test, handlers, fromStart);
+    await reaches(groupId, topic, 3);
+    expect(calls).toBe(2);
+  });
+
+  it('is not passed by its own transaction', async (test) => {
+    const topic = await topicWith(3);
+    let calls = 0;
+    const handle = ({ n }, context) => n === 1 && ++calls === 1 && seekToOwn(context);
+    const handlers = [onEvent(topic, handle, { transactional: true })];
+    const { groupId, events } = await startApp(test, handlers, fromStart);
+    await reaches(groupId, topic, 3);
+    const commits = events.committed.map(({ offsets }) => offsets[0].offset);
+    expect(commits).toEqual(ascending(commits));
+    expect(commits.filter((offset) => offset === 2)).toHaveLength(1);
+  });
+});
+
+describe.concurrent('the consumer of a call that has ended', () => {
+  it.for(['drain', 'seek'])('can still commit after a %s', async (step, test) => {
+    const topic = await topicWith(3);
+    const consumers = [];
+    const handle = (_, context) => void consumers.push(context.getConsumer());
+    const { server, groupId } = await startApp(test, [onEvent(topic, handle)], manual);
+    await until(() => consumers.length === 3);
+    if (step === 'drain') await server.drain();
+    else {
+      consumers[0].seek({ topic, partition: 0, offset: '2' });
+      await until(() => consumers.length === 4);
+    }
+    await consumers[0].commitOffsets([{ topic, partition: 0, offset: '3' }]);
     expect(await offsetOf(groupId, topic)).toBe(3);
   });
 });

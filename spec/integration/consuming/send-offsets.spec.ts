@@ -13,6 +13,23 @@ import { topicWith, transact, writeInTransaction } from './offsets.js';
 import { reaches } from './records.js';
 
 describe.concurrent('offsets sent in a transaction', () => {
+  it('pass their own record when an async helper has fetched the producer', async (test) => {
+    const topic = await topicWith(1);
+    const sent = gate();
+    const producerOf = (context) => sleep(5).then(() => context.getProducer());
+    const handle = async (_, context) => {
+      await transact(await producerOf(context), groupId, context);
+      sent.open();
+      await gate().promise;
+    };
+    const handlers = [onEvent(topic, handle, { concurrency: 4 })];
+    const { app, groupId } = await createApp(test, handlers, { ...fromStart, gracePeriod: 200 });
+    await app.listen();
+    await sent.promise;
+    await app.close();
+    expect(await offsetOf(groupId, topic)).toBe(1);
+  });
+
   it.for([
     { producer: 'getProducer()', options: manual },
     { producer: 'getProducer()', options: fromStart },
@@ -319,7 +336,7 @@ describe.concurrent('offsets that another producer sends', () => {
     const options = { ...manual, gracePeriod: 0 };
     const { app, groupId } = await createApp(test, [onEvent(topic, handle)], options);
     await app.listen();
-    await expect.poll(() => offsetOf(groupId, topic), { timeout: 20_000 }).toBe(bad + 1);
+    await test.expect.poll(() => offsetOf(groupId, topic), { timeout: 20_000 }).toBe(bad + 1);
   });
 
   it('do not keep a close from committing a dead letter that has just been written', async (test) => {

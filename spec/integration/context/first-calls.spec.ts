@@ -1,11 +1,11 @@
 // Before Node 24, promises carry no context until the process first uses an AsyncLocalStorage. So
 // these tests run one at a time, and must not import nestjs-cls, which uses one when it is loaded.
-import { AsyncLocalStorage } from 'node:async_hooks';
+import { AsyncLocalStorage, executionAsyncId } from 'node:async_hooks';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { UseGuards } from '@nestjs/common';
+import { UseGuards, UseInterceptors } from '@nestjs/common';
 import { expect, it } from 'vitest';
 import { onEvent, startApp } from '../../support/app.js';
-import { createTopic, produce, unique, until } from '../../support/kafka.js';
+import { createTopic, gate, produce, unique, until } from '../../support/kafka.js';
 import { range } from '../failures/support.js';
 
 const COUNT = 40;
@@ -38,3 +38,42 @@ it.for([
     expect(seen.filter(({ n, store = n }) => store !== n)).toEqual([]);
   },
 );
+
+it.for(['guard', 'interceptor'])(
+  "keeps the first store that one %s enters from the application's own promises",
+  async (kind, test) => {
+    const storage = new AsyncLocalStorage<string>();
+    test.onTestFinished(() => storage.disable());
+    const topic = await createTopic(unique('context'));
+    const entered = gate();
+    const enter = async () => {
+      await sleep(20);
+      storage.enterWith('acme');
+      entered.open();
+      return true;
+    };
+    const enhancer =
+      kind === 'guard'
+        ? UseGuards({ canActivate: enter })
+        : UseInterceptors({ intercept: (_, next) => enter().then(() => next.handle()) });
+    await startApp(test, [onEvent(topic, () => undefined, {}, enhancer)]);
+    const background = (async () => {
+      await entered.promise;
+      await sleep(20);
+      return storage.getStore();
+    })();
+    await produce(topic, ['a']);
+
+    expect(await background).toBeUndefined();
+  },
+);
+
+it('leaves promises untracked for a handler with no guard or interceptor', async (test) => {
+  const topic = await createTopic(unique('context'));
+  const asyncId = gate<number>();
+  const handle = () => sleep(1).then(() => asyncId.open(executionAsyncId()));
+  await startApp(test, [onEvent(topic, handle)]);
+  await produce(topic, ['a']);
+
+  expect(await asyncId.promise).toBe(0);
+});

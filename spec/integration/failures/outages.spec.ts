@@ -82,6 +82,28 @@ describe.concurrent('an outage with no breaker', () => {
     expect(app.events['dead-lettered'].length).toBeLessThan(seconds);
   });
 
+  it.for([undefined, true])(
+    'costs few if calls time out while a bad record is sought (breaker: %s)',
+    async (circuitBreaker, test) => {
+      let hangingSince;
+      const handle = (batch) => {
+        if (hangingSince) return gate().promise;
+        if (batch.some(({ n }) => n === 199)) throw new Error('constraint');
+        hangingSince = performance.now();
+        return undefined;
+      };
+      const retry = { delayMs: 100, jitter: 0 };
+      const options = { circuitBreaker, retry, timeoutMs: 20, maxSize: 200, maxWaitMs: 1000 };
+      const app = await consume(test, numbered(range(200)), (topic) =>
+        onBatch(topic, handle, options),
+      );
+      await until(() => app.events['dead-lettered'].length >= 2);
+      await sleep(1000);
+      const seconds = (performance.now() - hangingSince) / 1000;
+      expect(app.events['dead-lettered'].length).toBeLessThan(seconds);
+    },
+  );
+
   it('does not keep a bad record for ever behind one that is retried without limit', async (test) => {
     const handle = ({ n }) => {
       throw n === 0 ? new KafkaRetriableException('not yet') : new Error('constraint');
@@ -99,7 +121,7 @@ describe.concurrent('an outage with no breaker', () => {
     const handle = ({ n }) => (n < 1500 ? Promise.reject(new Error('constraint')) : void good++);
     const options = { concurrency: 32, retry: { delayMs: 30_000 } };
     await consume(test, numbered(range(1600)), (topic) => onEvent(topic, handle, options));
-    await expect.poll(() => good, { timeout: 30_000 }).toBe(100);
+    await test.expect.poll(() => good, { timeout: 30_000 }).toBe(100);
   });
 
   it.for([{ concurrency: 2 }, { concurrency: 2, maxSize: 2000, maxWaitMs: 300 }])(
@@ -243,6 +265,33 @@ describe.concurrent('an outage under circuitBreaker: true', () => {
     expect((await until(() => db.stored[0])) - before).toBeLessThan(32);
   });
 
+  it('of one shard opens the circuit only until the other has answered', async (test) => {
+    const db = dependency();
+    const handle = ({ n }) => (n % 2 === 0 ? db.use() : sleep(5).then(() => db.stored.push(n)));
+    const app = await consume(
+      test,
+      numbered(range(800), { partitions: 2 }),
+      (topic) => onEvent(topic, handle, { circuitBreaker: true, concurrency: 2 }),
+      { partitions: 2 },
+    );
+    const closings = () => app.events.circuit.filter(({ state }) => state === 'closed').length;
+    await until(() => db.stored.length === 400 || closings() > 4);
+    expect(db.stored).toHaveLength(400);
+  });
+
+  it('is not suspected behind a run of bad records in a batch', async (test) => {
+    const calls = [];
+    const store = (batch) => {
+      calls.push(batch.map(({ n }) => n));
+      if (batch.some(({ n }) => n < 5)) throw new Error('constraint');
+    };
+    const app = await consume(test, numbered(range(20)), (topic) =>
+      onBatch(topic, store, { ...options, retry: { delayMs: 5 }, maxWaitMs: 500, maxSize: 20 }),
+    );
+    await app.done();
+    expect(calls.filter((ns) => ns.length === 1 && ns[0] < 5).flat()).toEqual(range(5));
+  });
+
   it('leaves health once no record waits for it any more', async (test) => {
     const db = dependency();
     const circuitBreaker = { when: () => true, failures: 1, resetMs: 100 };
@@ -252,7 +301,7 @@ describe.concurrent('an outage under circuitBreaker: true', () => {
     await until(() => isOpen(app));
     app.app.unwrap()[1].seek({ topic: app.topic, partition: 0, offset: '1' });
     await app.done();
-    await expect.poll(() => app.server.getHealth().reasons, { timeout: 20_000 }).toEqual([]);
+    await test.expect.poll(() => app.server.getHealth().reasons, { timeout: 20_000 }).toEqual([]);
   });
 
   it("in one handler is not cut short by another handler's failures", async (test) => {
@@ -282,6 +331,8 @@ describe.concurrent("a pipe's error", () => {
     ['a list of faults', () => new BadRequestException(['n must be an integer']), 1],
     ['that list in an RpcException', () => new RpcException([{ property: 'n' }]), 1],
     ['faults by field', () => new BadRequestException({ message: { n: ['is missing'] } }), 1],
+    ['a list beside a message', () => new BadRequestException({ message: 'No', errors: ['n'] }), 1],
+    ['a list beside a code', () => new RpcException({ code: 3, details: [{ field: 'n' }] }), 1],
     ['a 400 with no details', () => new BadRequestException(), 1],
     ['a 406 with no details', () => new NotAcceptableException(), 1],
   ];

@@ -8,6 +8,26 @@ import { because, recovery } from './reasons.js';
 const nothing = () => undefined;
 
 describe.concurrent("health's reasons", () => {
+  it('name a record that is sought back to with a pause between its tries', async (test) => {
+    const topic = await createTopic(unique());
+    const handle = (_, context) => {
+      context.getConsumer().pause([{ topic }]);
+      context.getConsumer().seek({ topic, partition: 0, offset: '0' });
+      tries++;
+    };
+    let tries = 0;
+    const { server, app } = await startApp(test, [onEvent(topic, handle)], {
+      health: { stuckMs: 1000 },
+    });
+    await produce(topic, ['fails']);
+    for (let round = 1; round <= 6; round++) {
+      await until(() => tries === round);
+      await sleep(400);
+      if (round < 6) app.unwrap()[1].resume([{ topic }]);
+    }
+    expect(server.getHealth().reasons).toEqual([expect.stringContaining('stuck')]);
+  });
+
   it('name a stuck partition, but not an idle or a paused one', async (test) => {
     const [stuck, idle, paused] = await Promise.all(range(3).map(() => createTopic(unique())));
     const busy = gate();

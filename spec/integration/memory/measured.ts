@@ -1,9 +1,9 @@
 // A server that tells what its process really holds. SIGUSR2 asks for a sample.
 import 'reflect-metadata';
 import { NestFactory } from '@nestjs/core';
-import { KafkaBatchServer } from 'nestjs-kafka-transport';
+import { KafkaBatchServer, NonRetriableError } from 'nestjs-kafka-transport';
 import { finalize, interval, map, range, take } from 'rxjs';
-import { moduleOf, onEvent, onRequest } from '../../support/app.js';
+import { moduleOf, onBatch, onEvent, onRequest } from '../../support/app.js';
 import { socketsThrough } from '../../support/refusing-proxy.js';
 import { report, settings } from '../lifecycle/programs/report.js';
 
@@ -49,7 +49,19 @@ function handle({ fails, errorBytes = 0 }, context) {
   throw Object.assign(new Error('The call failed'), { response: { body: textOf(errorBytes) } });
 }
 
+function failFirst(_, context) {
+  countCall();
+  context.fail(0, new Error('The first record failed'));
+}
+
+function rejectForGood({ fails }) {
+  if (fails) throw Object.assign(new NonRetriableError('Invalid'), { body: textOf(100_000) });
+}
+
 const controllers = [
+  topics.batches && onBatch(topics.batches, failFirst, handlerOptions),
+  topics.twice && onEvent(topics.twice, rejectForGood, handlerOptions),
+  topics.twice && onEvent(topics.twice, handle, handlerOptions),
   topics.requests && onRequest(topics.requests, answer, handlerOptions),
   topics.events && onEvent(topics.events, handle, handlerOptions),
   topics.echo && onRequest(topics.echo, (text) => text),

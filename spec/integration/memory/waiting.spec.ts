@@ -45,6 +45,38 @@ describe.concurrent('the memory that waiting records hold', () => {
     test.expect((await server.atRest()).peakMiB).toBeLessThan(BUFFER_MIB + SLACK_MIB);
   });
 
+  it.for([
+    { what: 'a retry', retry: { delayMs: 600_000 } },
+    { what: 'its dead letter', retry: { attempts: 1 } },
+  ])('leaves out the rest of a batch while one record awaits $what', async ({ retry }, test) => {
+    const [batches, refused] = await Promise.all([newTopic(), newTopic()]);
+    const server = await startMeasured(test, {
+      topics: { batches },
+      refused,
+      options: { maxBufferedBytes },
+      handlerOptions: { concurrency: 4, maxSize: 50, retry, deadLetterTopic: refused },
+    });
+    await produceAll(batches, Array(3000).fill('x'.repeat(10_000)));
+
+    await server.sampleWhen(({ calls }) => calls >= 60);
+    test.expect((await server.atRest()).peakMiB).toBeLessThan(BUFFER_MIB + SLACK_MIB);
+  });
+
+  it("counts one handler's final error while another handler is retried", async (test) => {
+    const twice = await newTopic();
+    const server = await startMeasured(test, {
+      topics: { twice },
+      options: { maxBufferedBytes },
+      handlerOptions: { concurrency: 4, retry: { delayMs: 600_000 } },
+    });
+    await produceAll(
+      twice,
+      range(600).map((n) => ({ fails: n % 2 === 1 })),
+    );
+
+    test.expect((await server.atRest()).peakMiB).toBeLessThan(BUFFER_MIB + SLACK_MIB);
+  });
+
   it('stays within maxBufferedBytes when no record is ever acknowledged', async (test) => {
     const events = await newTopic();
     const options = { maxBufferedBytes, run: { autoCommit: false } };
