@@ -156,6 +156,23 @@ describe.concurrent.for(subjects)('the $name driver', ({ connect, newTopic }) =>
     expect(seen.values()).toEqual(['c', 'd']);
   });
 
+  it('loses no record whose headers take it over the budget', async (t) => {
+    const [driver, topic] = [connect(t), await newTopic()];
+    const seen = follow(driver.createReader(ENDLESS_POLL), topic);
+    seen.hold = true;
+    await write(driver, topic, ['a']);
+    await until(() => seen.feed.endOffset === 1);
+    const headers = Array.from({ length: 10 }, () => ({ key: 'name', value: null }));
+    const records = [
+      { key: null, value: 'b', headers: [] },
+      { key: null, value: 'c', headers },
+    ];
+    await driver.createProducer(WRITE).write({ topic, partition: 0, records }, inAMinute());
+    await until(() => seen.feed.endOffset === 3);
+    const taken = [...seen.feed.take(RECORD_OVERHEAD * 3.5), ...seen.feed.take(Infinity)];
+    expect(taken.map(({ value }) => String(value))).toEqual(['a', 'b', 'c']);
+  });
+
   it('fetches nothing without room or once stopped, and goes on when woken', async (t) => {
     const [driver, topic] = [connect(t), await newTopic()];
     await write(driver, topic, ['a']);

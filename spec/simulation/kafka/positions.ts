@@ -29,7 +29,8 @@ export function withPosition(record: InboundRecord, { topic, partition }: TopicP
   const value = Buffer.from(`${logOf(topic)} ${partition} ${record.offset}`);
   const names = logOf(topic) === topic ? [READ_AT, SOURCE_AT] : [READ_AT];
   const others = record.headers.filter(({ key }) => !names.includes(key));
-  return { ...record, headers: [...others, ...names.map((key) => ({ key, value }))] };
+  const headers = [...others, ...names.map((key) => ({ key, value }))];
+  return { ...record, headers, size: record.size + names.length * value.length };
 }
 
 export function parsePosition(text: unknown): Position {

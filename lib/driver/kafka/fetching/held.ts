@@ -53,8 +53,8 @@ export class Held {
         this.#queuedBytes -= this.#cursors[0]?.heldBytes ?? 0;
       }
       room -= cost(more);
-      // A cursor overshoots only by its first record.
-      if (room < 0 && records.length > 0) this.#spare = more[0];
+      // A cursor gives one record however large, and several only if all but some headers fit.
+      if (room < 0 && records.length > 0 && more.length === 1) this.#spare = more[0];
       else records = records.length > 0 ? records.concat(more) : more;
       if (!cursor.done) break;
     }
