@@ -3,7 +3,7 @@ import type { KafkaConfig } from 'kafkajs';
 import { startTimer } from '../../../clock.js';
 import { describe, messageOf, printable } from '../../../text.js';
 import type { Client, Connection } from '../kafkajs/internals.js';
-import { ByteReader, ByteWriter } from '../protocol/bytes.js';
+import { decodeAnswer, encodeRequest } from '../protocol/envelope.js';
 import { closedFault, Fault } from '../protocol/faults.js';
 import { Frames } from '../protocol/frames.js';
 import { apiVersions, type Address, type ApiVersions } from '../protocol/requests/cluster.js';
@@ -212,7 +212,7 @@ export class Link {
       if (this.#fault || !socket || !this.#connection) throw this.#fault ?? closedFault();
       const version = this.#versionOf(request);
       const id = this.#connection.nextCorrelationId();
-      const chunks = this.#encode(request, version, id);
+      const chunks = encodeRequest(request, version, id, this.#host.config.clientId ?? 'kafkajs');
       const { unanswered } = request;
       const expire = (): void => {
         const left = this.#mutedUntil + timeoutMs - performance.now();
@@ -221,7 +221,7 @@ export class Link {
       };
       const answer = (payload: Buffer): void => {
         if (!unanswered) this.#noteThrottle(request, payload);
-        resolve(unanswered ?? request.read(new ByteReader(payload), version));
+        resolve(unanswered ?? decodeAnswer(request, version, payload));
       };
       const pending: Pending = { timer: startTimer(timeoutMs, expire), answer, reject };
       this.#pending.set(id, pending);
@@ -251,19 +251,6 @@ export class Link {
     throw new Fault('BROKER_ERROR', `${this.#name} supports no ${name} version from ${range}.`, {
       answer: 'UNSUPPORTED_VERSION',
     });
-  }
-
-  #encode(request: Request<unknown>, version: number, id: number): Buffer[] {
-    const out = new ByteWriter().int32(0).int16(request.key).int16(version).int32(id);
-    try {
-      request.write(out.string(this.#host.config.clientId ?? 'kafkajs'), version);
-    } catch (cause) {
-      const message = `A value does not fit in a ${request.name} request: ${describe(cause)}`;
-      throw new Fault('INVALID_OPTIONS', message, { cause });
-    }
-    const chunks = out.chunks();
-    chunks[0]?.writeInt32BE(chunks.reduce((size, chunk) => size + chunk.length, -4));
-    return chunks;
   }
 
   #receive(frame: Buffer): void {

@@ -246,7 +246,11 @@ export class BatchTransactor implements Transactor {
     }
     if (!this.#mustBump) return;
     this.#bumping = true;
-    const bump = requests.bumpEpoch(this.#holder, this.#timeoutMs);
+    const bump = requests.initProducerId(
+      this.#holder.transactionalId,
+      this.#timeoutMs,
+      this.#holder,
+    );
     const granted = await this.#ask(this.#coordinator, bump, life, progress, ({ code }) => {
       check(code, action);
     });

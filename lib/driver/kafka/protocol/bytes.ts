@@ -4,11 +4,19 @@ const TWO_32 = 2 ** 32;
 /** From this size on, handing a buffer to the socket as it is beats copying it. */
 const SHARE_FROM = 16_384;
 
-/** Writes the primitive types of Kafka's protocol. */
+/**
+ * Writes the primitive types of Kafka's protocol. In `flexible` versions (KIP-482) lengths are
+ * varints, and each struct ends with tagged fields.
+ */
 export class ByteWriter {
+  flexible: boolean;
   readonly #chunks: Buffer[] = [];
   #buffer = Buffer.allocUnsafe(512);
   #at = 0;
+
+  constructor(flexible = false) {
+    this.flexible = flexible;
+  }
 
   int8(value: number): this {
     this.#at = this.#room(1).writeInt8(value, this.#at);
@@ -35,20 +43,14 @@ export class ByteWriter {
   }
 
   string(value: string | null): this {
-    if (value === null) return this.int16(-1);
-    const length = Buffer.byteLength(value);
-    return this.int16(length).#text(value, length);
-  }
-
-  compactString(value: string): this {
-    const length = Buffer.byteLength(value);
-    let rest = length + 1;
-    for (; rest > 127; rest >>>= 7) this.int8((rest & 127) - 128);
-    return this.int8(rest).#text(value, length);
+    const length = value === null ? -1 : Buffer.byteLength(value);
+    if (this.flexible) this.#length(length);
+    else this.int16(length);
+    return value === null ? this : this.#text(value, length);
   }
 
   bytes(value: Buffer): this {
-    this.int32(value.length);
+    this.#length(value.length);
     if (value.length < SHARE_FROM) {
       const target = this.#room(value.length);
       this.#at += value.copy(target, this.#at);
@@ -61,12 +63,24 @@ export class ByteWriter {
   }
 
   array<T>(items: readonly T[] | null, write: (item: T) => unknown): this {
-    this.int32(items?.length ?? -1);
+    this.#length(items?.length ?? -1);
     for (const item of items ?? []) write(item);
     return this;
   }
 
-  /** The usual nesting: topics, then each one's partitions, each starting with its number. */
+  structs<T>(items: readonly T[] | null, write: (item: T) => unknown): this {
+    return this.array(items, (item) => {
+      write(item);
+      this.endStruct();
+    });
+  }
+
+  /** We send no tagged field. */
+  endStruct(): this {
+    return this.flexible ? this.int8(0) : this;
+  }
+
+  /** The usual nesting: topics, then each one's partitions, each starting with its number, or only that. */
   partitions<T extends TopicPartition>(items: readonly T[], write?: (item: T) => unknown): this {
     const topics = new Map<string, T[]>();
     for (const item of items) {
@@ -74,10 +88,12 @@ export class ByteWriter {
       if (siblings) siblings.push(item);
       else topics.set(item.topic, [item]);
     }
-    return this.array([...topics], ([topic, siblings]) =>
+    return this.structs([...topics], ([topic, siblings]) =>
       this.string(topic).array(siblings, (item) => {
         this.int32(item.partition);
-        write?.(item);
+        if (!write) return;
+        write(item);
+        this.endStruct();
       }),
     );
   }
@@ -88,6 +104,13 @@ export class ByteWriter {
 
   toBuffer(): Buffer {
     return Buffer.concat(this.chunks());
+  }
+
+  #length(length: number): this {
+    if (!this.flexible) return this.int32(length);
+    let rest = length + 1;
+    for (; rest > 127; rest >>>= 7) this.int8((rest & 127) - 128);
+    return this.int8(rest);
   }
 
   #text(value: string, length: number): this {
@@ -109,10 +132,12 @@ export class ByteWriter {
 /** Reads what ByteWriter writes. Throws a RangeError at anything that runs past the end. */
 export class ByteReader {
   readonly #buffer: Buffer;
+  readonly #flexible: boolean;
   #at = 0;
 
-  constructor(buffer: Buffer) {
+  constructor(buffer: Buffer, flexible = false) {
     this.#buffer = buffer;
+    this.#flexible = flexible;
   }
 
   skip(bytes: number): this {
@@ -141,7 +166,7 @@ export class ByteReader {
   }
 
   nullableString(): string | null {
-    const length = this.int16();
+    const length = this.#flexible ? this.#length() : this.int16();
     return length < 0 ? null : this.#buffer.toString('utf8', this.#advance(length), this.#at);
   }
 
@@ -151,23 +176,54 @@ export class ByteReader {
 
   /** A view, not a copy. Null reads as empty. */
   bytes(): Buffer {
-    const length = Math.max(this.int32(), 0);
+    const length = Math.max(this.#length(), 0);
     return this.#buffer.subarray(this.#advance(length), this.#at);
   }
 
   array<T>(read: () => T): T[] {
     const items: T[] = [];
-    for (let left = this.int32(); left > 0; left--) items.push(read());
+    for (let left = this.#length(); left > 0; left--) items.push(read());
     return items;
+  }
+
+  structs<T>(read: () => T): T[] {
+    return this.array(() => {
+      const item = read();
+      this.endStruct();
+      return item;
+    });
+  }
+
+  /** Passes over the tagged fields. */
+  endStruct(): this {
+    for (let left = this.#flexible ? this.#varint() : 0; left > 0; left--) {
+      this.#varint(); // the tag
+      this.skip(this.#varint());
+    }
+    return this;
   }
 
   partitions<T>(read: (topic: string, partition: number) => T): T[] {
     const items: T[] = [];
-    this.array(() => {
+    this.structs(() => {
       const topic = this.string();
-      this.array(() => items.push(read(topic, this.int32())));
+      this.structs(() => items.push(read(topic, this.int32())));
     });
     return items;
+  }
+
+  #length(): number {
+    return this.#flexible ? this.#varint() - 1 : this.int32();
+  }
+
+  #varint(): number {
+    let value = 0;
+    for (let scale = 1; scale < TWO_32; scale *= 128) {
+      const byte = this.int8();
+      value += (byte & 127) * scale;
+      if (byte >= 0) return value;
+    }
+    throw new RangeError('A length is too long');
   }
 
   #advance(bytes: number): number {

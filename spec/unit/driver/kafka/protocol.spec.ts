@@ -39,22 +39,33 @@ describe('frames', () => {
 });
 
 describe('protocol primitives', () => {
-  it('round-trip, small and large', () => {
+  it.for([false, true])('round-trip, small and large (flexible: %s)', (flexible) => {
     const item = fc.tuple(
       fc.maxSafeInteger(),
       fc.string({ unit: 'grapheme', maxLength: 300 }),
       fc.constantFrom(0, 500, 20_000).map((size) => Buffer.alloc(size, 7)),
     );
     const property = fc.property(fc.array(item, { maxLength: 5 }), (items) => {
-      const out = new ByteWriter();
-      out.array(items, ([number, text, data]) => out.int64(number).string(text).bytes(data));
-      const from = new ByteReader(out.toBuffer());
-      const read = from.array(() => [from.int64(), from.string(), from.bytes().toString('hex')]);
+      const out = new ByteWriter(flexible);
+      out.structs(items, ([number, text, data]) => out.int64(number).string(text).bytes(data));
+      const from = new ByteReader(out.toBuffer(), flexible);
+      const read = from.structs(() => [from.int64(), from.string(), from.bytes().toString('hex')]);
       expect(read).toEqual(
         items.map(([number, text, data]) => [number, text, data.toString('hex')]),
       );
     });
     fc.assert(property, seeded);
+  });
+
+  it('count from one in flexible versions, where zero is null', () => {
+    const out = new ByteWriter(true).string(null).string('ab').bytes(Buffer.alloc(127));
+    expect([...out.toBuffer().subarray(0, 6)]).toEqual([0, 3, 97, 98, 0x80, 1]);
+  });
+
+  it('pass over tagged fields', () => {
+    // Two structs of one byte each. The first has two tagged fields, of three bytes and of none.
+    const from = new ByteReader(Buffer.of(3, 7, 2, 0, 3, 9, 9, 9, 5, 0, 8, 0), true);
+    expect(from.structs(() => from.int8())).toEqual([7, 8]);
   });
 
   it('wrap sequence numbers as brokers do', () => {

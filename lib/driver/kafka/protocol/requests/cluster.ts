@@ -1,7 +1,9 @@
 import type { TopicSettings } from '../../../driver.js';
 import type { TopicPartition } from '../../../records.js';
 import type { ByteReader } from '../bytes.js';
-import { THROTTLE, type PartitionCode, type Request } from './request.js';
+import { only, THROTTLE, type PartitionCode, type Request } from './request.js';
+
+const TOPIC_RESOURCE = 2;
 
 export interface Address {
   readonly host: string;
@@ -42,13 +44,14 @@ export interface Metadata {
 function readTopic(from: ByteReader, version: number): TopicMetadata {
   const [code, name, internal] = [from.int16(), from.string(), from.int8() !== 0];
   let elections = 0;
-  const leaders = from.array(() => {
+  const leaders = from.structs(() => {
     const leader = [from.skip(2).int32(), from.int32()] as const;
     if (version >= 7) elections += Math.max(from.int32(), 0);
     // All, in-sync and offline replicas.
     for (let list = version >= 5 ? 3 : 2; list > 0; list--) from.array(() => from.int32());
     return leader;
   });
+  if (version >= 8) from.skip(4); // rights
   return { code, name, internal, leaders: new Map(leaders), elections };
 }
 
@@ -57,17 +60,21 @@ export function metadata(topics: readonly string[] | null, create = false): Requ
   return {
     name: 'Metadata',
     key: 3,
-    versions: [4, 7],
-    write: (out) => out.array(topics, (topic) => out.string(topic)).int8(Number(create)),
+    versions: [4, 9],
+    flexibleFrom: 9,
+    write(out, version) {
+      out.structs(topics, (topic) => out.string(topic)).int8(Number(create));
+      if (version >= 8) out.int8(0).int8(0); // no rights wanted, of the cluster or the topics
+    },
     read(from, version) {
-      const brokers = from.skip(THROTTLE).array(() => {
+      const brokers = from.skip(THROTTLE).structs(() => {
         const broker = [from.int32(), { host: from.string(), port: from.int32() }] as const;
         from.string(); // rack
         return broker;
       });
       from.string(); // cluster id
       const controller = from.int32();
-      const found = from.array(() => readTopic(from, version));
+      const found = from.structs(() => readTopic(from, version));
       return {
         brokers: new Map(brokers),
         controller,
@@ -117,6 +124,40 @@ export function createTopic(
       from.skip(THROTTLE + 4).string();
       return { code: from.int16(), message: from.nullableString() };
     },
+  };
+}
+
+export function describeTopic(
+  topic: string,
+  names: readonly string[],
+): Request<{ code: number; config: Map<string, string> }> {
+  return {
+    name: 'DescribeConfigs',
+    key: 32,
+    versions: [1, 2],
+    write(out) {
+      out.structs([topic], () =>
+        out
+          .int8(TOPIC_RESOURCE)
+          .string(topic)
+          .array(names, (name) => out.string(name)),
+      );
+      out.int8(0); // no synonyms
+    },
+    read: (from) =>
+      only(
+        from.skip(THROTTLE).structs(() => {
+          const code = from.int16();
+          from.string(); // message
+          from.skip(1).string(); // the resource
+          const entries = from.structs(() => {
+            const entry = [from.string(), from.string()] as const;
+            from.skip(3).structs(() => [from.string(), from.string(), from.int8()]); // synonyms
+            return entry;
+          });
+          return { code, config: new Map(entries) };
+        }),
+      ),
   };
 }
 

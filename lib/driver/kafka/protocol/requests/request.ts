@@ -10,6 +10,8 @@ export interface Request<T> {
   readonly key: number;
   /** The lowest and highest version that `write` and `read` know. */
   readonly versions: readonly [number, number];
+  /** The first of them with flexible encoding, which `out` and `from` then follow. */
+  readonly flexibleFrom?: number;
   write(out: ByteWriter, version: number): unknown;
   read(from: ByteReader, version: number): T;
   /** Where the answer has its throttle time, if a byte quota applies. Negative: from the end. */
@@ -33,4 +35,10 @@ export function readPartitionCodes(from: ByteReader): PartitionCode[] {
   return from
     .skip(THROTTLE)
     .partitions((topic, partition) => ({ topic, partition, code: from.int16() }));
+}
+
+/** The answer to a request that could have named several things, and named one. */
+export function only<T>([item]: readonly T[]): T {
+  if (item === undefined) throw new RangeError('The answer is empty');
+  return item;
 }

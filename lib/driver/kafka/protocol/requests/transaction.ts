@@ -1,7 +1,14 @@
 import type { Commit } from '../../../driver.js';
 import type { TopicPartition } from '../../../records.js';
 import type { ByteReader, ByteWriter } from '../bytes.js';
-import { readCode, readPartitionCodes, type PartitionCode, type Request } from './request.js';
+import {
+  only,
+  readCode,
+  readPartitionCodes,
+  THROTTLE,
+  type PartitionCode,
+  type Request,
+} from './request.js';
 
 export interface ProducerId {
   readonly producerId: bigint;
@@ -14,43 +21,49 @@ export interface Transactional extends ProducerId {
 
 type Granted = ProducerId & { code: number };
 
-function readGranted(from: ByteReader): Granted {
-  return { code: readCode(from), producerId: from.bigInt64(), producerEpoch: from.int16() };
+function readProducerId(from: ByteReader): ProducerId {
+  return { producerId: from.bigInt64(), producerEpoch: from.int16() };
 }
 
 function writeHolder(out: ByteWriter, holder: Transactional): ByteWriter {
   return out.string(holder.transactionalId).bigInt64(holder.producerId).int16(holder.producerEpoch);
 }
 
+/** With `held`, it asks for the next epoch. Unlike a fresh start, that is refused if it is fenced. */
 export function initProducerId(
   transactionalId: string | null,
   timeoutMs: number,
+  held?: ProducerId,
 ): Request<Granted> {
   return {
     name: 'InitProducerId',
     key: 22,
-    versions: [0, 1],
-    write: (out) => out.string(transactionalId).int32(timeoutMs),
-    read: readGranted,
+    versions: [held ? 3 : 0, 3],
+    flexibleFrom: 2,
+    write(out, version) {
+      out.string(transactionalId).int32(timeoutMs);
+      if (version >= 3) out.bigInt64(held?.producerId ?? -1n).int16(held?.producerEpoch ?? -1);
+    },
+    read: (from) => ({ code: readCode(from), ...readProducerId(from) }),
   };
 }
 
-/** Asks for the next epoch. Unlike a fresh start, this is refused to a holder that is fenced. */
-export function bumpEpoch(holder: Transactional, timeoutMs: number): Request<Granted> {
+export function describeTransaction(transactionalId: string): Request<Granted & { state: string }> {
   return {
-    name: 'InitProducerId',
-    key: 22,
-    versions: [3, 3],
-    // In this version both headers and bodies end with a count of tagged fields, here none.
-    write: (out) =>
-      out
-        .int8(0)
-        .compactString(holder.transactionalId)
-        .int32(timeoutMs)
-        .bigInt64(holder.producerId)
-        .int16(holder.producerEpoch)
-        .int8(0),
-    read: (from) => readGranted(from.skip(1)),
+    name: 'DescribeTransactions',
+    key: 65,
+    versions: [0, 0],
+    flexibleFrom: 0,
+    write: (out) => out.array([transactionalId], (id) => out.string(id)),
+    read: (from) =>
+      only(
+        from.skip(THROTTLE).structs(() => {
+          const [code, , state] = [from.int16(), from.string(), from.string()];
+          const holder = readProducerId(from.skip(12)); // the timeout and the start time
+          from.structs(() => [from.string(), from.array(() => from.int32())]);
+          return { code, state, ...holder };
+        }),
+      ),
   };
 }
 
