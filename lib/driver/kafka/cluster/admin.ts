@@ -4,7 +4,7 @@ import { Code } from '../protocol/codes.js';
 import { answered, check, Fault, isOutOfGeneration, refusal } from '../protocol/faults.js';
 import * as requests from '../protocol/requests/cluster.js';
 import { fetch } from '../protocol/requests/fetch.js';
-import { offsetCommit, offsetFetch } from '../protocol/requests/group.js';
+import { offsetCommit, offsetFetch } from '../protocol/requests/offsets.js';
 import type { Cluster } from './cluster.js';
 import { checkPartitions, commitWithFallback, Coordinator } from './coordinator.js';
 import { Lifetime } from './lifetime.js';

@@ -6,7 +6,8 @@ import { ignore, Lifetime } from '../cluster/lifetime.js';
 import { backoff, retrying } from '../cluster/retry.js';
 import { Code } from '../protocol/codes.js';
 import { answered, asFault, check, Fault, isOutOfGeneration, named } from '../protocol/faults.js';
-import { heartbeat, offsetCommit, type Membership } from '../protocol/requests/group.js';
+import { heartbeat, type Membership } from '../protocol/requests/group.js';
+import { offsetCommit } from '../protocol/requests/offsets.js';
 import type { PartitionCode } from '../protocol/requests/request.js';
 
 /** How long a member that is leaving waits for a commit. Brokers give up after as long. */

@@ -1,6 +1,8 @@
 import type { TopicPartition } from '../../records.js';
 
 const TWO_32 = 2 ** 32;
+const UUID_BYTES = 16;
+const NO_UUID = '00'.repeat(UUID_BYTES);
 /** From this size on, handing a buffer to the socket as it is beats copying it. */
 const SHARE_FROM = 16_384;
 
@@ -39,6 +41,13 @@ export class ByteWriter {
 
   bigInt64(value: bigint): this {
     this.#at = this.#room(8).writeBigInt64BE(value, this.#at);
+    return this;
+  }
+
+  /** Takes 32 hex digits. Without any, it writes the id that means none. */
+  uuid(value = NO_UUID): this {
+    const target = this.#room(UUID_BYTES);
+    this.#at += target.write(value, this.#at, 'hex');
     return this;
   }
 
@@ -163,6 +172,12 @@ export class ByteReader {
 
   bigInt64(): bigint {
     return this.#buffer.readBigInt64BE(this.#advance(8));
+  }
+
+  /** As 32 hex digits. */
+  uuid(): string | undefined {
+    const value = this.#buffer.toString('hex', this.#advance(UUID_BYTES), this.#at);
+    return value === NO_UUID ? undefined : value;
   }
 
   nullableString(): string | null {

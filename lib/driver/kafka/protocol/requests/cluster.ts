@@ -27,6 +27,8 @@ export const apiVersions: Request<ApiVersions> = {
 
 export interface TopicMetadata {
   readonly name: string;
+  /** New each time that the topic is created. Brokers before Kafka 2.8 tell none. */
+  readonly id: string | undefined;
   readonly code: number;
   readonly internal: boolean;
   /** Each partition's leader; -1 while it has none. */
@@ -42,7 +44,9 @@ export interface Metadata {
 }
 
 function readTopic(from: ByteReader, version: number): TopicMetadata {
-  const [code, name, internal] = [from.int16(), from.string(), from.int8() !== 0];
+  const [code, name] = [from.int16(), from.string()];
+  const id = version >= 10 ? from.uuid() : undefined;
+  const internal = from.int8() !== 0;
   let elections = 0;
   const leaders = from.structs(() => {
     const leader = [from.skip(2).int32(), from.int32()] as const;
@@ -52,7 +56,7 @@ function readTopic(from: ByteReader, version: number): TopicMetadata {
     return leader;
   });
   if (version >= 8) from.skip(4); // rights
-  return { code, name, internal, leaders: new Map(leaders), elections };
+  return { code, name, id, internal, leaders: new Map(leaders), elections };
 }
 
 /** `null` asks for every topic. */
@@ -60,10 +64,11 @@ export function metadata(topics: readonly string[] | null, create = false): Requ
   return {
     name: 'Metadata',
     key: 3,
-    versions: [4, 9],
+    versions: [4, 10],
     flexibleFrom: 9,
     write(out, version) {
-      out.structs(topics, (topic) => out.string(topic)).int8(Number(create));
+      out.structs(topics, (topic) => (version >= 10 ? out.uuid() : out).string(topic));
+      out.int8(Number(create));
       if (version >= 8) out.int8(0).int8(0); // no rights wanted, of the cluster or the topics
     },
     read(from, version) {

@@ -1,17 +1,11 @@
-import type { Commit } from '../../../driver.js';
-import type { TopicPartition } from '../../../records.js';
-import {
-  readCode,
-  readPartitionCodes,
-  THROTTLE,
-  type PartitionCode,
-  type Request,
-} from './request.js';
+import { readCode, type Request } from './request.js';
 
 export interface Membership {
   readonly groupId: string;
+  /** Under KIP-848, the member's epoch. */
   readonly generation: number;
   readonly memberId: string;
+  readonly instanceId?: string | undefined;
 }
 
 export interface JoinedMember {
@@ -94,49 +88,5 @@ export function leaveGroup(groupId: string, memberId: string): Request<number> {
     versions: [1, 2],
     write: (out) => out.string(groupId).string(memberId),
     read: readCode,
-  };
-}
-
-export function offsetCommit(
-  { groupId, generation, memberId }: Membership,
-  commits: readonly Commit[],
-): Request<PartitionCode[]> {
-  return {
-    name: 'OffsetCommit',
-    key: 8,
-    versions: [3, 5],
-    write(out, version) {
-      out.string(groupId).int32(generation).string(memberId);
-      if (version < 5) out.int64(-1); // the broker's retention time
-      out.partitions(commits, ({ offset, metadata }) => out.int64(offset).string(metadata));
-    },
-    read: readPartitionCodes,
-  };
-}
-
-export function offsetFetch(
-  groupId: string,
-  partitions: readonly TopicPartition[] | undefined,
-): Request<{ commits: (Commit & PartitionCode)[]; code: number }> {
-  return {
-    name: 'OffsetFetch',
-    key: 9,
-    versions: [3, 4],
-    write(out) {
-      out.string(groupId);
-      if (partitions) out.partitions(partitions);
-      else out.int32(-1);
-    },
-    read: (from) => ({
-      commits: from.skip(THROTTLE).partitions((topic, partition) => ({
-        topic,
-        partition,
-        offset: from.int64(),
-        // Brokers store absent metadata as an empty string.
-        metadata: from.string() || null,
-        code: from.int16(),
-      })),
-      code: from.int16(),
-    }),
   };
 }
