@@ -9,6 +9,9 @@ const entries = {
   '/opentelemetry': 'observe/opentelemetry',
 };
 
+/** `newest` is kfake with no cap on its API versions. */
+const kfakeReleases = (process.env.KFAKE_RELEASES ?? 'newest,2.4').split(',');
+
 export default defineConfig({
   resolve: {
     alias: Object.entries(entries).map(([subpath, file]) => ({
@@ -87,6 +90,27 @@ export default defineConfig({
           hookTimeout: 600_000,
         },
       },
+      ...kfakeReleases.map((release) => ({
+        extends: true as const,
+        test: {
+          name: `kfake-${release}`,
+          include: [
+            'spec/kfake/*.spec.ts',
+            'spec/integration/contract/*.spec.ts',
+            'spec/integration/consuming/{batches,commits,routes}.spec.ts',
+            'spec/integration/failures/{dead-letters,retry-topics}.spec.ts',
+            'spec/integration/groups/rebalance.spec.ts',
+            'spec/integration/publishing/{emit,transactions}.spec.ts',
+            'spec/integration/requests/requests.spec.ts',
+            'spec/integration/transactions/handlers.spec.ts',
+          ],
+          provide: { kfakeRelease: release },
+          globalSetup: ['spec/kfake/global-setup.ts'],
+          setupFiles: ['spec/support/setup.ts'],
+          testTimeout: 120_000,
+          hookTimeout: 120_000,
+        },
+      })),
     ],
   },
 });

@@ -1,8 +1,7 @@
-import { createHash } from 'node:crypto';
 import { existsSync } from 'node:fs';
 import { mkdir, rename, writeFile } from 'node:fs/promises';
-import { homedir } from 'node:os';
-import { join, resolve } from 'node:path';
+import { dirname, join } from 'node:path';
+import { cachePath } from './cache.js';
 import { NoBrokerError } from './errors.js';
 import { INSTALL_JAVA } from './java.js';
 import { printProgress, type Progress } from './settings.js';
@@ -19,11 +18,10 @@ export async function classpath(
   progress: Progress = printProgress,
 ): Promise<string> {
   const project = pom(artifacts);
-  const cache = join(userCache(), 'nestjs-kafka-transport');
-  const jars = join(cache, createHash('sha256').update(project).digest('hex').slice(0, 16));
+  const jars = cachePath(project);
   if (!existsSync(jars)) {
     progress(`Fetching ${artifacts.join(', ')} with Maven (first run only)...`);
-    await mkdir(cache, { recursive: true });
+    await mkdir(dirname(jars), { recursive: true });
     await fetchJars(project, jars);
   }
   return join(jars, '*');
@@ -51,12 +49,6 @@ async function fetchJars(project: string, jars: string): Promise<void> {
   } finally {
     await workspace.close();
   }
-}
-
-function userCache(): string {
-  const { XDG_CACHE_HOME, LOCALAPPDATA } = process.env;
-  const usual = join(homedir(), process.platform === 'darwin' ? 'Library/Caches' : '.cache');
-  return resolve([XDG_CACHE_HOME, LOCALAPPDATA].find(Boolean) ?? usual);
 }
 
 function pom(artifacts: readonly string[]): string {
