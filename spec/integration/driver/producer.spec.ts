@@ -96,6 +96,29 @@ describe.concurrent('the driver’s producer', () => {
     expect(await stored(small)).toEqual(['before', 'after']);
   });
 
+  it("keeps a request, with its names and framing, within Event Hubs' limit", async (t) => {
+    const topics = await Promise.all(
+      Array.from({ length: 8 }, () => createTopic(unique('x'.repeat(230)))),
+    );
+    let largest = 0;
+    const socketFactory: ISocketFactory = ({ host, port, onConnect }) => {
+      const socket = net.connect({ host, port }, onConnect);
+      const uncork = socket.uncork.bind(socket);
+      // Each request is written between a cork and an uncork.
+      socket.uncork = () => ((largest = Math.max(largest, socket.writableLength)), uncork());
+      return socket;
+    };
+    const driver = start(t, { socketFactory });
+    const producer = driver.createProducer(WRITE);
+    await driver.countPartitions(topics);
+    for (const total of [8, 990_000, 1_045_000, 1_047_000]) {
+      const value = 'x'.repeat(total / topics.length);
+      await Promise.all(topics.map((topic) => producer.write(batch(topic, [value]), inAMinute())));
+    }
+    expect(largest).toBeGreaterThan(900_000);
+    expect(largest).toBeLessThanOrEqual(1_046_528);
+  });
+
   it('loses nothing when writes to one partition overlap', async (t) => {
     const topic = await createTopic(unique());
     const producer = start(t).createProducer({ ...WRITE, producer: { maxInFlightRequests: 1 } });

@@ -10,8 +10,10 @@ import { asFault, closedFault, Fault, named, refusal } from '../protocol/faults.
 import type { Address } from '../protocol/requests/cluster.js';
 import { produce, type EncodedBatch, type ProduceOptions } from '../protocol/requests/produce.js';
 
-/** A request takes no further batch beyond this size. */
-const REQUEST_BYTES = 1024 * 1024;
+/** Only a single batch takes a request past this. Event Hubs hangs up beyond 1,046,528 bytes. */
+const REQUEST_BYTES = 1_000_000;
+/** More than the fixed fields of a request, or of a batch's entry in it, take in any version. */
+const FRAMING_BYTES = 32;
 
 export interface Doubt {
   /** After a failure: the batch may be stored, or may yet be. */
@@ -37,6 +39,8 @@ export class Dispatcher {
   readonly #links: Links;
   readonly #options: ProduceOptions;
   readonly #maxInFlight: number;
+  /** What is left of a request for its batches and their names. */
+  readonly #room: number;
   readonly #outboxes = new Map<string, Outbox>();
 
   constructor(cluster: Cluster, links: Links, options: ProduceOptions, maxInFlight?: number) {
@@ -44,6 +48,8 @@ export class Dispatcher {
     this.#links = links;
     this.#options = options;
     this.#maxInFlight = Math.max(maxInFlight ?? 5, 1);
+    const ids = `${cluster.config.clientId ?? ''}${options.transactionalId ?? ''}`;
+    this.#room = REQUEST_BYTES - FRAMING_BYTES - Buffer.byteLength(ids);
   }
 
   /** Sends the very same bytes until they are stored, refused, or `life` ends. */
@@ -101,7 +107,7 @@ export class Dispatcher {
       // Parcels stay here meanwhile, so that one whose deadline passes is never sent.
       if (!link.open) await link.ready;
       while (outbox.inFlight < this.#maxInFlight) {
-        const parcels = nextRequest(outbox);
+        const parcels = nextRequest(outbox, this.#room);
         if (parcels.size === 0) break;
         void this.#send(outbox, parcels);
       }
@@ -134,7 +140,7 @@ export class Dispatcher {
   }
 }
 
-function nextRequest(outbox: Outbox): Map<string, Parcel> {
+function nextRequest(outbox: Outbox, room: number): Map<string, Parcel> {
   const chosen = new Map<string, Parcel>();
   let size = 0;
   let taken = 0;
@@ -143,8 +149,8 @@ function nextRequest(outbox: Outbox): Map<string, Parcel> {
       parcel.reject(closedFault());
     } else {
       const id = partitionId(parcel);
-      size += parcel.bytes.length;
-      if (chosen.size > 0 && (size > REQUEST_BYTES || chosen.has(id))) break;
+      size += FRAMING_BYTES + parcel.topic.length + parcel.bytes.length;
+      if (chosen.size > 0 && (size > room || chosen.has(id))) break;
       chosen.set(id, parcel);
     }
     taken++;
