@@ -215,6 +215,8 @@ export interface PartitionWrite extends TopicPartition {
   readonly records: readonly OutboundRecord[];
   /** In place of the producer's. */
   readonly compression?: number | undefined;
+  /** The topic seems gone, but the write goes on as it may be stored. The caller may create it. */
+  readonly onTopicMissing?: (() => void) | undefined;
 }
 
 export interface WriteReceipt {
@@ -229,7 +231,8 @@ export interface Producer {
    * Stores the batch once, retrying until `deadline` (epoch ms), then rejects with
    * DELIVERY_TIMEOUT. The caller keeps one write per partition in flight. Writes made in one
    * tick share a request to each broker, and fail separately. RECORD_TOO_LARGE, INVALID_RECORD,
-   * UNKNOWN_TOPIC and NOT_AUTHORIZED are the broker's refusals.
+   * UNKNOWN_TOPIC and NOT_AUTHORIZED are the broker's refusals. A batch that may be stored already
+   * is never rejected with the last two.
    */
   write(write: PartitionWrite, deadline: number): Promise<WriteReceipt>;
   close(): void;

@@ -25,6 +25,8 @@ export interface PartitionOwner {
   gone: boolean;
   /** Asks for a `flush` at the end of this tick. */
   wake(queue: PartitionQueue): void;
+  /** Finds the topic anew, and creates it if it is missing and that is allowed. */
+  readonly lookUpAgain: () => void;
 }
 
 interface Batch {
@@ -134,6 +136,7 @@ export class PartitionQueue {
           partition: this.#partition,
           records: batch.records,
           compression: youngest.options.compression,
+          onTopicMissing: this.#owner.lookUpAgain,
         },
         Math.ceil(Date.now() + youngest.expiresAt - performance.now()),
       );

@@ -55,6 +55,10 @@ export class TopicQueue implements PartitionOwner {
     afterPromises(this.#flush);
   }
 
+  readonly lookUpAgain = (): void => {
+    this.#lookUp();
+  };
+
   stopLingering(): void {
     for (const queue of this.#partitions.values()) {
       queue.stopLingering();

@@ -1,3 +1,4 @@
+import { hasCode, type ErrorCode } from '../../../errors.js';
 import type { WriteReceipt } from '../../driver.js';
 import { partitionId } from '../../records.js';
 import type { Cluster } from '../cluster/cluster.js';
@@ -15,6 +16,14 @@ const REQUEST_BYTES = 1_000_000;
 /** More than the fixed fields of a request, or of a batch's entry in it, take in any version. */
 const FRAMING_BYTES = 32;
 
+/** These prove that a try stored nothing. Others can follow an append, even NOT_LEADER_OR_FOLLOWER. */
+const REFUSALS: ErrorCode[] = [
+  'RECORD_TOO_LARGE',
+  'INVALID_RECORD',
+  'NOT_AUTHORIZED',
+  'UNKNOWN_TOPIC',
+];
+
 export interface Doubt {
   /** After a failure: the batch may be stored, or may yet be. */
   inDoubt: boolean;
@@ -22,6 +31,7 @@ export interface Doubt {
 
 interface Parcel extends EncodedBatch {
   readonly life: Lifetime;
+  readonly doubt: Doubt;
   resolve(receipt: WriteReceipt): void;
   reject(fault: Fault): void;
 }
@@ -65,21 +75,21 @@ export class Dispatcher {
         (await this.#cluster.findLeader(batch, 'write to'));
       life.check();
       const doubtedBefore = doubt.inDoubt;
-      doubt.inDoubt = true;
       try {
-        return await this.#post(leader, batch, life);
+        return await this.#post(leader, batch, life, doubt);
       } catch (error) {
-        // Most other errors can follow an append, even NOT_LEADER_OR_FOLLOWER.
-        const { code } = asFault(error);
-        if (['RECORD_TOO_LARGE', 'INVALID_RECORD', 'NOT_AUTHORIZED'].includes(code)) {
-          doubt.inDoubt = doubtedBefore;
-        }
+        if (hasCode(error, ...REFUSALS)) doubt.inDoubt = doubtedBefore;
         throw error;
       }
     });
   }
 
-  #post(address: Address, batch: EncodedBatch, life: Lifetime): Promise<WriteReceipt> {
+  #post(
+    address: Address,
+    batch: EncodedBatch,
+    life: Lifetime,
+    doubt: Doubt,
+  ): Promise<WriteReceipt> {
     const key = addressText(address);
     const outbox = this.#outboxes.get(key) ?? {
       address,
@@ -90,7 +100,7 @@ export class Dispatcher {
     this.#outboxes.set(key, outbox);
     return new Promise((resolve, reject) => {
       const { topic, partition, bytes } = batch;
-      outbox.parcels.push({ topic, partition, bytes, life, resolve, reject });
+      outbox.parcels.push({ topic, partition, bytes, life, doubt, resolve, reject });
       this.#schedule(outbox);
     });
   }
@@ -119,6 +129,7 @@ export class Dispatcher {
 
   async #send(outbox: Outbox, parcels: Map<string, Parcel>): Promise<void> {
     outbox.inFlight++;
+    for (const { doubt } of parcels.values()) doubt.inDoubt = true;
     try {
       const request = produce([...parcels.values()], this.#options);
       for (const answer of await this.#links.to(outbox.address).send(request)) {

@@ -1,3 +1,4 @@
+import { hasCode } from '../../../errors.js';
 import { loadCodec } from '../../codec/compression.js';
 import type { PartitionWrite, Producer, WriteConfig, WriteReceipt } from '../../driver.js';
 import { partitionId } from '../../records.js';
@@ -6,11 +7,13 @@ import { ignore, Lifetime } from '../cluster/lifetime.js';
 import { Links } from '../cluster/links.js';
 import { backoff, deliveryTimeout, persist, type Progress } from '../cluster/retry.js';
 import { answered, asFault, check, named } from '../protocol/faults.js';
+import type { EncodedBatch } from '../protocol/requests/produce.js';
 import { initProducerId, type ProducerId } from '../protocol/requests/transaction.js';
 import { encodeWrite, sequenceAfter } from './batch.js';
 import { Dispatcher, type Doubt } from './dispatcher.js';
 
 const ANONYMOUS: ProducerId = { producerId: -1n, producerEpoch: -1 };
+const DOUBT_RETRY_MS = 250;
 
 /**
  * A partition keeps its producer id until one of its own writes ends in doubt, so that a new id
@@ -102,7 +105,7 @@ export class BatchProducer implements Producer {
       const baseSequence = this.#idempotent ? sequence.next : -1;
       const batch = encodeWrite(write, id, { baseSequence, transactional: false, compression });
       try {
-        const receipt = await this.#dispatcher.deliver(batch, life, progress, progress);
+        const receipt = await this.#deliver(write, batch, life, progress);
         // Past the deadline, the sequence belongs to later writes.
         life.check();
         sequence.next = sequenceAfter(sequence.next, write.records.length);
@@ -119,6 +122,28 @@ export class BatchProducer implements Producer {
         progress.lastFault = asFault(error);
         this.#retire(sequence);
         await life.sleep(backoff(restarts, 1, 500));
+      }
+    }
+  }
+
+  /**
+   * A missing topic or right says nothing about an earlier try whose answer was lost. The caller
+   * would take it for "not stored" and write the records again, under another sequence number.
+   */
+  async #deliver(
+    write: PartitionWrite,
+    batch: EncodedBatch,
+    life: Lifetime,
+    progress: Progress & Doubt,
+  ): Promise<WriteReceipt> {
+    for (;;) {
+      try {
+        return await this.#dispatcher.deliver(batch, life, progress, progress);
+      } catch (error) {
+        if (!progress.inDoubt || !hasCode(error, 'UNKNOWN_TOPIC', 'NOT_AUTHORIZED')) throw error;
+        progress.lastFault = asFault(error);
+        if (error.code === 'UNKNOWN_TOPIC') write.onTopicMissing?.();
+        await life.sleep(DOUBT_RETRY_MS);
       }
     }
   }
