@@ -1,6 +1,7 @@
 import type { Driver, DriverConfig, DriverFactory } from '../driver.js';
 import { Admin } from './cluster/admin.js';
 import { Cluster } from './cluster/cluster.js';
+import { LinkPool } from './cluster/link-pool.js';
 import { PartitionReader } from './fetching/reader.js';
 import { Member } from './group/member.js';
 import { BatchProducer } from './producing/producer.js';
@@ -9,6 +10,7 @@ import { BatchTransactor } from './producing/transactor.js';
 function create(config: DriverConfig): Driver {
   const cluster = new Cluster(config);
   const admin = new Admin(cluster);
+  const transactionLinks = new LinkPool(cluster, cluster.life);
   return {
     connect: () => admin.connect(),
     close() {
@@ -30,7 +32,8 @@ function create(config: DriverConfig): Driver {
     createReader: (reader) => new PartitionReader(cluster, reader, config.maxDecompressedBytes),
     joinGroup: (group, listener) => new Member(cluster, group, listener),
     createProducer: (write) => new BatchProducer(cluster, write),
-    createTransactor: (id, write) => new BatchTransactor(cluster, id, write).start(),
+    createTransactor: (id, write) =>
+      new BatchTransactor(cluster, transactionLinks, id, write).start(),
   };
 }
 

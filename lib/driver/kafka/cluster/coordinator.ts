@@ -8,17 +8,17 @@ import {
 } from '../protocol/requests/cluster.js';
 import type { PartitionCode, Request } from '../protocol/requests/request.js';
 import type { Cluster } from './cluster.js';
-import type { Links } from './links.js';
+import type { LinkSource } from './links.js';
 
 /** The broker in charge of a group or transactional id, looked up again when it may have moved. */
 export class Coordinator {
   readonly #cluster: Cluster;
-  readonly #links: Links;
+  readonly #links: LinkSource;
   readonly #kind: CoordinatorKind;
   readonly #id: string;
   #address: Address | undefined;
 
-  constructor(cluster: Cluster, links: Links, kind: CoordinatorKind, id: string) {
+  constructor(cluster: Cluster, links: LinkSource, kind: CoordinatorKind, id: string) {
     this.#cluster = cluster;
     this.#links = links;
     this.#kind = kind;
@@ -37,10 +37,11 @@ export class Coordinator {
     options: { timeoutMs?: number; beforeSend?: () => void } = {},
   ): Promise<T> {
     try {
-      const link = this.#links.to((this.#address ??= await this.#find()));
-      if (!link.open) await link.ready;
-      options.beforeSend?.();
-      const answer = await link.send(request, options.timeoutMs);
+      const address = (this.#address ??= await this.#find());
+      const answer = await this.#links.use(address, (link) => {
+        options.beforeSend?.();
+        return link.send(request, options.timeoutMs);
+      });
       verify(answer);
       return answer;
     } catch (error) {

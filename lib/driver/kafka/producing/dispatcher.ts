@@ -3,8 +3,8 @@ import type { WriteReceipt } from '../../driver.js';
 import { partitionId } from '../../records.js';
 import type { Cluster } from '../cluster/cluster.js';
 import type { Lifetime } from '../cluster/lifetime.js';
-import { addressText } from '../cluster/link.js';
-import type { Links } from '../cluster/links.js';
+import { addressText, type Link } from '../cluster/link.js';
+import type { LinkSource } from '../cluster/links.js';
 import { persist, type Progress } from '../cluster/retry.js';
 import { Code } from '../protocol/codes.js';
 import { asFault, closedFault, Fault, named, refusal } from '../protocol/faults.js';
@@ -40,20 +40,21 @@ interface Outbox {
   readonly address: Address;
   parcels: Parcel[];
   inFlight: number;
+  /** A request is waiting for its tick or its link, and will take its parcels then. */
   scheduled: boolean;
 }
 
 /** Gets encoded batches to their leaders, merging those of one tick into a request per broker. */
 export class Dispatcher {
   readonly #cluster: Cluster;
-  readonly #links: Links;
+  readonly #links: LinkSource;
   readonly #options: ProduceOptions;
   readonly #maxInFlight: number;
   /** What is left of a request for its batches and their names. */
   readonly #room: number;
   readonly #outboxes = new Map<string, Outbox>();
 
-  constructor(cluster: Cluster, links: Links, options: ProduceOptions, maxInFlight?: number) {
+  constructor(cluster: Cluster, links: LinkSource, options: ProduceOptions, maxInFlight?: number) {
     this.#cluster = cluster;
     this.#links = links;
     this.#options = options;
@@ -107,32 +108,32 @@ export class Dispatcher {
 
   #schedule(outbox: Outbox): void {
     if (outbox.scheduled || outbox.parcels.length === 0) return;
+    if (outbox.inFlight >= this.#maxInFlight) return;
     outbox.scheduled = true;
     process.nextTick(() => void this.#flush(outbox));
   }
 
   async #flush(outbox: Outbox): Promise<void> {
     try {
-      const link = this.#links.to(outbox.address);
-      // Parcels stay here meanwhile, so that one whose deadline passes is never sent.
-      if (!link.open) await link.ready;
-      while (outbox.inFlight < this.#maxInFlight) {
-        const parcels = nextRequest(outbox, this.#room);
-        if (parcels.size === 0) break;
-        void this.#send(outbox, parcels);
-      }
+      // Parcels stay here until there is a link, so that one whose deadline passes is never sent.
+      await this.#links.use(outbox.address, (link) => this.#send(outbox, link));
     } catch (error) {
+      outbox.scheduled = false;
       for (const parcel of outbox.parcels.splice(0)) parcel.reject(asFault(error));
     }
-    outbox.scheduled = false;
+    this.#schedule(outbox);
   }
 
-  async #send(outbox: Outbox, parcels: Map<string, Parcel>): Promise<void> {
+  /** Sends one request. Never rejects. */
+  async #send(outbox: Outbox, link: Link): Promise<void> {
+    const parcels = nextRequest(outbox, this.#room);
+    outbox.scheduled = false;
+    if (parcels.size === 0) return;
     outbox.inFlight++;
+    this.#schedule(outbox);
     for (const { doubt } of parcels.values()) doubt.inDoubt = true;
     try {
-      const request = produce([...parcels.values()], this.#options);
-      for (const answer of await this.#links.to(outbox.address).send(request)) {
+      for (const answer of await link.send(produce([...parcels.values()], this.#options))) {
         const id = partitionId(answer);
         const parcel = parcels.get(id);
         parcels.delete(id);
@@ -147,7 +148,6 @@ export class Dispatcher {
       for (const parcel of parcels.values()) parcel.reject(asFault(error));
     }
     outbox.inFlight--;
-    this.#schedule(outbox);
   }
 }
 

@@ -4,7 +4,7 @@ import { partitionId } from '../../records.js';
 import type { Cluster } from '../cluster/cluster.js';
 import { checkPartitions, commitWithFallback, Coordinator } from '../cluster/coordinator.js';
 import { Lifetime } from '../cluster/lifetime.js';
-import { Links } from '../cluster/links.js';
+import { PooledLinks, type LinkPool } from '../cluster/link-pool.js';
 import { deliveryTimeout, persist, retrying, type Progress } from '../cluster/retry.js';
 import { Code } from '../protocol/codes.js';
 import { answered, asFault, check, Fault, refusal } from '../protocol/faults.js';
@@ -28,7 +28,7 @@ function isFenced(error: unknown): boolean {
 export class BatchTransactor implements Transactor {
   readonly #cluster: Cluster;
   readonly #life: Lifetime;
-  readonly #links: Links;
+  readonly #links: PooledLinks;
   readonly #dispatcher: Dispatcher;
   readonly #coordinator: Coordinator;
   readonly #compression: number;
@@ -44,15 +44,16 @@ export class BatchTransactor implements Transactor {
   #bumping = false;
   #spent: Fault | undefined;
 
-  constructor(cluster: Cluster, transactionalId: string, config: WriteConfig) {
+  constructor(cluster: Cluster, pool: LinkPool, transactionalId: string, config: WriteConfig) {
     this.#cluster = cluster;
     this.#life = new Lifetime(cluster.life);
-    this.#links = new Links(cluster, this.#life);
+    this.#links = new PooledLinks(pool, this.#life);
     this.#dispatcher = new Dispatcher(
       cluster,
       this.#links,
       { transactionalId, acks: -1, timeoutMs: config.timeoutMs },
-      config.producer.maxInFlightRequests,
+      // Each request takes a link of the pool, which one large transaction must not fill.
+      1,
     );
     this.#coordinator = new Coordinator(cluster, this.#links, 'transactional id', transactionalId);
     this.#compression = config.compression;
