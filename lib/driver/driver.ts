@@ -250,12 +250,18 @@ export interface Transactor {
   /**
    * One whole transaction; the caller runs one at a time. Writes to a partition keep their order.
    * After TRANSACTION_FENCED (not committed) or TRANSACTION_IN_DOUBT (perhaps committed) the
-   * transactor is spent. Any other rejection means aborted, and it can be used again.
+   * transactor is spent. Any other rejection means aborted, and it can be used again. An id that
+   * expired, or a transaction that timed out, does not spend it.
    */
   transact(
     writes: readonly PartitionWrite[],
     offsets: GroupOffsets | undefined,
     deadline: number,
   ): Promise<void>;
+  /**
+   * Makes it usable again after TRANSACTION_IN_DOUBT, and otherwise does nothing. Unlike a new
+   * transactor it leaves the id to a successor, and then rejects with TRANSACTION_FENCED.
+   */
+  recover?(deadline: number): Promise<void>;
   close(): void;
 }

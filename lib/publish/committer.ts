@@ -50,13 +50,17 @@ export class Committer {
     // Kafka allows transactions only with these two, whatever plain sends use.
     const config = { ...write, idempotent: true, acks: -1 };
     this.#transactor ??= await this.#driver.createTransactor(this.#id, config);
+    const transactor = this.#transactor;
+    // Taking a chosen id anew would fence the instance that may have replaced this one.
+    const chosen = write.producer.transactionalId !== undefined;
     try {
-      await draft.commit(this.#transactor, offsets);
+      await transactor.recover?.(Date.now() + this.#settings.deliveryTimeoutMs);
+      await draft.commit(transactor, offsets);
     } catch (error) {
-      if (hasCode(error, 'TRANSACTION_FENCED', 'TRANSACTION_IN_DOUBT')) this.close();
-      // Taking a chosen id back would fence the instance that has replaced this one.
-      if (hasCode(error, 'TRANSACTION_FENCED') && write.producer.transactionalId !== undefined) {
-        this.#fenced = error;
+      if (hasCode(error, 'TRANSACTION_IN_DOUBT') && !(chosen && transactor.recover)) this.close();
+      if (hasCode(error, 'TRANSACTION_FENCED')) {
+        this.close();
+        if (chosen) this.#fenced = error;
       }
       throw error;
     }

@@ -17,7 +17,12 @@ export function start(
   const lines: string[] = [];
   const write = (level: string) => (line: string) => void lines.push(`${level} ${line}`);
   const driver = factory.create({
-    client: { brokers: brokers(), clientId: 'driver-spec', connectionTimeout: 20_000, ...client },
+    client: {
+      brokers: client.brokers ?? brokers(),
+      clientId: 'driver-spec',
+      connectionTimeout: 20_000,
+      ...client,
+    },
     log: { debug: write('debug'), log: write('log'), warn: write('warn'), error: write('error') },
     maxDecompressedBytes: 64 * 1024 * 1024,
   });

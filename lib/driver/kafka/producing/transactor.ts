@@ -6,23 +6,18 @@ import { checkPartitions, commitWithFallback, Coordinator } from '../cluster/coo
 import { Lifetime } from '../cluster/lifetime.js';
 import { PooledLinks, type LinkPool } from '../cluster/link-pool.js';
 import { deliveryTimeout, persist, retrying, type Progress } from '../cluster/retry.js';
-import { Code } from '../protocol/codes.js';
-import { answered, asFault, check, Fault, refusal } from '../protocol/faults.js';
-import type { Request } from '../protocol/requests/request.js';
+import { answered, asFault, check, Fault } from '../protocol/faults.js';
 import * as requests from '../protocol/requests/transaction.js';
 import { encodeWrite, sequenceAfter } from './batch.js';
+import { Claim, isDisowned, type Step } from './claim.js';
 import { Dispatcher } from './dispatcher.js';
 
 /** Time that ending a transaction gets even when its deadline has passed. */
 const ENDING_GRACE_MS = 2000;
 
-function isFenced(error: unknown): boolean {
-  return answered(
-    error,
-    'PRODUCER_FENCED',
-    'INVALID_PRODUCER_EPOCH',
-    'INVALID_PRODUCER_ID_MAPPING',
-  );
+/** The broker no longer knows the transaction. Resetting the claim finds out why. */
+function isForgotten(fault: Fault): boolean {
+  return isDisowned(fault) || answered(fault, 'INVALID_TXN_STATE');
 }
 
 export class BatchTransactor implements Transactor {
@@ -31,17 +26,9 @@ export class BatchTransactor implements Transactor {
   readonly #links: PooledLinks;
   readonly #dispatcher: Dispatcher;
   readonly #coordinator: Coordinator;
+  readonly #claim: Claim;
   readonly #compression: number;
-  readonly #timeoutMs: number;
-  readonly #sequences = new Map<string, number>();
-  #holder: requests.Transactional;
   #group: { id: string; coordinator: Coordinator } | undefined;
-  /** A failed transaction has yet to be aborted. */
-  #mustAbort = false;
-  /** A stray request of this epoch could land in the next transaction. */
-  #mustBump = false;
-  /** A bump may have got through, so the epoch held is good only for repeating it. */
-  #bumping = false;
   #spent: Fault | undefined;
 
   constructor(cluster: Cluster, pool: LinkPool, transactionalId: string, config: WriteConfig) {
@@ -56,21 +43,15 @@ export class BatchTransactor implements Transactor {
       1,
     );
     this.#coordinator = new Coordinator(cluster, this.#links, 'transactional id', transactionalId);
+    const timeoutMs = config.producer.transactionTimeout ?? 60_000;
+    this.#claim = new Claim(this.#coordinator, transactionalId, timeoutMs);
     this.#compression = config.compression;
-    this.#timeoutMs = config.producer.transactionTimeout ?? 60_000;
-    this.#holder = { transactionalId, producerId: -1n, producerEpoch: -1 };
   }
 
   /** Fences every earlier holder of the id. Done once only, or it would fence a successor. */
   async start(): Promise<this> {
-    const request = requests.initProducerId(this.#holder.transactionalId, this.#timeoutMs);
     try {
-      const granted = await retrying(this.#life, this.#cluster.config.retry, () =>
-        this.#coordinator.ask(request, ({ code }) => {
-          check(code, `take over ${this.#coordinator.subject}`);
-        }),
-      );
-      this.#adopt(granted);
+      await retrying(this.#life, this.#cluster.config.retry, () => this.#claim.take());
       return this;
     } catch (error) {
       this.close();
@@ -85,34 +66,65 @@ export class BatchTransactor implements Transactor {
   ): Promise<void> {
     if (this.#spent) throw this.#spent;
     this.#life.check();
-    const consumed = offsets?.commits.length ? offsets : undefined;
-    if (writes.length === 0 && !consumed) return;
-    try {
-      await this.#within(deadline, 'finish', async (life, progress) => {
-        await this.#reset(life, progress);
-        life.check();
-        this.#mustAbort = true;
-        await this.#fill(writes, consumed, life, progress);
-        offsets?.beforeCommit?.();
-      });
-    } catch (error) {
-      throw await this.#abort(asFault(error));
+    if (writes.length === 0 && !offsets?.commits.length) return;
+    for (let first = true; ; first = false) {
+      try {
+        await this.#attempt(writes, offsets, deadline);
+        return;
+      } catch (error) {
+        const fault = asFault(error);
+        // An expiry or a timeout is no fault of the caller's, and nothing has been committed.
+        if (!first || !isForgotten(fault) || Date.now() >= deadline) throw await this.#abort(fault);
+      }
     }
-    await this.#commit(Math.max(deadline, Date.now() + ENDING_GRACE_MS));
-    this.#mustAbort = false;
+  }
+
+  async recover(deadline: number): Promise<void> {
+    if (this.#spent?.code !== 'TRANSACTION_IN_DOUBT') return;
+    await this.#within(deadline, 'settle', async (step) => {
+      try {
+        await this.#claim.reset(step);
+      } catch (error) {
+        if (!answered(error, 'UNSUPPORTED_VERSION')) throw error;
+        // This broker has no bump. It accepted our epoch in the reset, so the id was still ours.
+        await persist(step.life, step.progress, () => this.#claim.take());
+      }
+    });
+    this.#spent = undefined;
   }
 
   close(): void {
     this.#life.end();
   }
 
-  async #fill(
+  async #attempt(
     writes: readonly PartitionWrite[],
     offsets: GroupOffsets | undefined,
-    life: Lifetime,
-    progress: Progress,
+    deadline: number,
   ): Promise<void> {
-    const action = `add to a transaction of ${this.#coordinator.subject}`;
+    await this.#within(deadline, 'finish', async (step) => {
+      await this.#claim.reset(step);
+      step.life.check();
+      this.#claim.begin();
+      await this.#fill(step, writes, offsets);
+      offsets?.beforeCommit?.();
+    });
+    try {
+      const latest = Math.max(deadline, Date.now() + ENDING_GRACE_MS);
+      await this.#within(latest, 'commit', (step) => this.#claim.commit(step));
+    } catch (error) {
+      if (!this.#claim.mayHaveEnded) throw error;
+      const cause = asFault(error);
+      const message = `A transaction of ${this.#coordinator.subject} may or may not be committed. ${cause.message}`;
+      throw new Fault('TRANSACTION_IN_DOUBT', message, { cause });
+    }
+  }
+
+  async #fill(
+    step: Step,
+    writes: readonly PartitionWrite[],
+    offsets: GroupOffsets | undefined,
+  ): Promise<void> {
     const queues = new Map<string, PartitionWrite[]>();
     for (const write of writes) {
       await loadCodec(write.compression ?? this.#compression);
@@ -122,188 +134,91 @@ export class BatchTransactor implements Transactor {
     }
     if (writes.length > 0) {
       const partitions = [...queues.values()].flatMap((queue) => queue.slice(0, 1));
-      const request = requests.addPartitionsToTxn(this.#holder, partitions);
-      await this.#ask(this.#coordinator, request, life, progress, (answers) => {
-        checkPartitions(answers, action);
+      const request = requests.addPartitionsToTxn(this.#claim.holder, partitions);
+      await this.#claim.ask(step, this.#coordinator, request, (answers) => {
+        checkPartitions(answers, `add to a transaction of ${this.#coordinator.subject}`);
       });
+      this.#claim.confirm();
     }
     // All settle first, because a write that lands after the abort would open a new transaction.
     const outcomes = await Promise.allSettled([
-      ...[...queues].map(([id, queue]) => this.#write(id, queue, life, progress)),
-      ...(offsets ? [this.#addOffsets(offsets, life, progress)] : []),
+      ...[...queues].map(([id, queue]) => this.#write(step, id, queue)),
+      ...(offsets?.commits.length ? [this.#addOffsets(step, offsets)] : []),
     ]);
     for (const outcome of outcomes) if (outcome.status === 'rejected') throw outcome.reason;
   }
 
   async #write(
+    { life, progress }: Step,
     id: string,
     queue: readonly PartitionWrite[],
-    life: Lifetime,
-    progress: Progress,
   ): Promise<void> {
+    const { holder, sequences } = this.#claim;
     for (const write of queue) {
-      const baseSequence = this.#sequences.get(id) ?? 0;
+      const baseSequence = sequences.get(id) ?? 0;
       const compression = write.compression ?? this.#compression;
-      const options = { baseSequence, transactional: true, compression };
-      const batch = encodeWrite(write, this.#holder, options);
+      const batch = encodeWrite(write, holder, { baseSequence, transactional: true, compression });
       const doubt = { inDoubt: false };
       try {
         await this.#dispatcher.deliver(batch, life, progress, doubt);
       } catch (error) {
-        if (doubt.inDoubt && !life.ended) this.#mustBump = true;
+        if (doubt.inDoubt && !life.ended) this.#claim.noteStrayRequest();
         throw error;
       }
       life.check();
-      this.#sequences.set(id, sequenceAfter(baseSequence, write.records.length));
+      sequences.set(id, sequenceAfter(baseSequence, write.records.length));
     }
   }
 
-  async #addOffsets(offsets: GroupOffsets, life: Lifetime, progress: Progress): Promise<void> {
+  async #addOffsets(step: Step, offsets: GroupOffsets): Promise<void> {
     const { groupId: id } = offsets;
     if (this.#group?.id !== id) {
       this.#group = { id, coordinator: new Coordinator(this.#cluster, this.#links, 'group', id) };
     }
     const { coordinator } = this.#group;
-    const holder = this.#holder;
+    const { holder } = this.#claim;
     const action = `commit for ${coordinator.subject} with ${this.#coordinator.subject}`;
-    const add = requests.addOffsetsToTxn(holder, id);
-    await this.#ask(this.#coordinator, add, life, progress, (code) => {
+    await this.#claim.ask(step, this.#coordinator, requests.addOffsetsToTxn(holder, id), (code) => {
       check(code, action);
     });
+    this.#claim.confirm();
     await commitWithFallback(offsets.commits, (commits) => {
       const request = requests.txnOffsetCommit(holder, id, commits);
-      return this.#ask(coordinator, request, life, progress, (answers) => {
+      return this.#claim.ask(step, coordinator, request, (answers) => {
         checkPartitions(answers, action);
       });
     });
   }
 
-  async #commit(deadline: number): Promise<void> {
-    const { subject } = this.#coordinator;
-    const request = requests.endTxn(this.#holder, true);
-    const tally = { sent: 0, refused: 0 };
-    try {
-      await this.#within(deadline, 'commit', (life, progress) =>
-        this.#ask(
-          this.#coordinator,
-          request,
-          life,
-          progress,
-          (code) => {
-            if (code === 0) return;
-            const fault = refusal(code, `commit a transaction of ${subject}`);
-            if (isFenced(fault) || fault.code === 'NOT_AUTHORIZED') tally.refused++;
-            else if (answered(fault, 'CONCURRENT_TRANSACTIONS')) tally.refused++;
-            throw fault;
-          },
-          () => tally.sent++,
-        ),
-      );
-    } catch (error) {
-      const cause = asFault(error);
-      if (tally.sent === tally.refused) throw await this.#abort(cause);
-      const message = `A transaction of ${subject} may or may not be committed. ${cause.message}`;
-      throw this.#spend(new Fault('TRANSACTION_IN_DOUBT', message, { cause }));
-    }
-  }
-
   /** Returns what to reject with. No commit was accepted, so a failed abort can be done later. */
   async #abort(reason: Fault): Promise<Fault> {
-    let cause = reason;
-    if (!isFenced(reason)) {
-      try {
-        const deadline = Date.now() + ENDING_GRACE_MS;
-        await this.#within(deadline, 'abort', (life, progress) => this.#reset(life, progress));
-        return reason;
-      } catch (error) {
-        cause = asFault(error);
-      }
+    if (reason.code === 'TRANSACTION_FENCED' || reason.code === 'TRANSACTION_IN_DOUBT') {
+      return (this.#spent = reason);
     }
     const { subject } = this.#coordinator;
-    if (isFenced(cause)) {
-      const message =
-        `The transaction was not committed: another instance has taken over ${subject}, ` +
-        'or the transaction outlasted producer.transactionTimeout.';
-      return this.#spend(new Fault('TRANSACTION_FENCED', message, { cause }));
+    try {
+      await this.#within(Date.now() + ENDING_GRACE_MS, 'abort', (step) => this.#claim.reset(step));
+    } catch (error) {
+      const fault = asFault(error);
+      if (fault.code === 'TRANSACTION_FENCED') return (this.#spent = fault);
+      if (answered(fault, 'UNSUPPORTED_VERSION')) {
+        const message = `This broker cannot reuse ${subject} after a failure. ${reason.message}`;
+        return (this.#spent = new Fault('TRANSACTION_IN_DOUBT', message, { cause: reason }));
+      }
     }
-    if (!answered(cause, 'UNSUPPORTED_VERSION')) return reason;
-    const message = `This broker cannot reuse ${subject} after a failure. ${reason.message}`;
-    return this.#spend(new Fault('TRANSACTION_IN_DOUBT', message, { cause: reason }));
+    if (!isForgotten(reason)) return reason;
+    const message = `A transaction of ${subject} was aborted by the broker. It may have outlasted producer.transactionTimeout.`;
+    return new Fault('DELIVERY_TIMEOUT', `${message} ${reason.message}`, { cause: reason });
   }
 
-  /** Aborts what is open, and moves to a new epoch if stray requests must be shut out. */
-  async #reset(life: Lifetime, progress: Progress): Promise<void> {
-    if (!this.#mustAbort && !this.#mustBump) return;
-    const action = `abort a transaction of ${this.#coordinator.subject}`;
-    // Also before a mere bump, which from a fenced holder would abort its successor's transaction.
-    if (!this.#bumping) {
-      const abort = requests.endTxn(this.#holder, false);
-      await this.#ask(this.#coordinator, abort, life, progress, (code) => {
-        // This answer says that nothing is open.
-        if (code !== Code.INVALID_TXN_STATE) check(code, action);
-      });
-      life.check();
-      this.#mustAbort = false;
-    }
-    if (!this.#mustBump) return;
-    this.#bumping = true;
-    const bump = requests.initProducerId(
-      this.#holder.transactionalId,
-      this.#timeoutMs,
-      this.#holder,
-    );
-    const granted = await this.#ask(this.#coordinator, bump, life, progress, ({ code }) => {
-      check(code, action);
-    });
-    life.check();
-    this.#adopt(granted);
-  }
-
-  #adopt({ producerId, producerEpoch }: requests.ProducerId): void {
-    this.#holder = { transactionalId: this.#holder.transactionalId, producerId, producerEpoch };
-    this.#sequences.clear();
-    this.#mustBump = this.#bumping = false;
-  }
-
-  #spend(fault: Fault): Fault {
-    this.close();
-    return (this.#spent = fault);
-  }
-
-  #within<T>(
-    deadline: number,
-    verb: string,
-    work: (life: Lifetime, progress: Progress) => Promise<T>,
-  ): Promise<T> {
+  #within<T>(deadline: number, verb: string, work: (step: Step) => Promise<T>): Promise<T> {
     const progress: Progress = { lastFault: undefined };
     const late = (): Fault => {
-      // What hangs on these links would hold up the abort.
+      // What hangs on these links would keep them from the abort, and from other transactions.
       this.#links.drop();
-      this.#mustBump = true;
+      this.#claim.noteStrayRequest();
       return deliveryTimeout(`${verb} a transaction of ${this.#coordinator.subject}`, progress);
     };
-    return this.#life.until(deadline, late, (life) => work(life, progress));
-  }
-
-  #ask<T>(
-    coordinator: Coordinator,
-    request: Request<T>,
-    life: Lifetime,
-    progress: Progress,
-    verify: (answer: T) => void,
-    onSend?: () => void,
-  ): Promise<T> {
-    const beforeSend = (): void => {
-      life.check();
-      onSend?.();
-    };
-    return persist(life, progress, async () => {
-      try {
-        return await coordinator.ask(request, verify, { beforeSend });
-      } catch (error) {
-        if (asFault(error).code === 'CONNECTION_FAILED') this.#mustBump = true;
-        throw error;
-      }
-    });
+    return this.#life.until(deadline, late, (life) => work({ life, progress }));
   }
 }

@@ -1,4 +1,4 @@
-import { KafkaTransportError, type ErrorCode } from '../../../errors.js';
+import { hasCode, KafkaTransportError, type ErrorCode } from '../../../errors.js';
 import { describe, printable } from '../../../text.js';
 import { ANSWERS, MEANINGS, PASSING, type Answer } from './codes.js';
 
@@ -40,6 +40,11 @@ export function answered(error: unknown, ...answers: Answer[]): boolean {
 /** The coordinator does not count the sender among the group's current generation. */
 export function isOutOfGeneration(error: unknown): boolean {
   return answered(error, 'UNKNOWN_MEMBER_ID', 'ILLEGAL_GENERATION', 'REBALANCE_IN_PROGRESS');
+}
+
+/** The connection failed or was refused, so the request got no answer. */
+export function isLinkFault(error: unknown): boolean {
+  return hasCode(error, 'CONNECTION_FAILED', 'AUTHENTICATION_FAILED');
 }
 
 export function asFault(error: unknown): Fault {

@@ -21,6 +21,8 @@ export interface Transactional extends ProducerId {
 
 type Granted = ProducerId & { code: number };
 
+export type TransactionState = Granted & { state: string };
+
 function readProducerId(from: ByteReader): ProducerId {
   return { producerId: from.bigInt64(), producerEpoch: from.int16() };
 }
@@ -48,7 +50,7 @@ export function initProducerId(
   };
 }
 
-export function describeTransaction(transactionalId: string): Request<Granted & { state: string }> {
+export function describeTransaction(transactionalId: string): Request<TransactionState> {
   return {
     name: 'DescribeTransactions',
     key: 65,
