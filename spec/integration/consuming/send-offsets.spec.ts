@@ -319,7 +319,7 @@ describe.concurrent('offsets that another producer sends', () => {
     const { app, server, groupId } = await createApp(test, [onEvent(topic, handle)], manual);
     await app.listen();
     await reaches(groupId, topic, 3);
-    await expect
+    await test.expect
       .poll(() => server.getHealth().groups[0].partitions[0], { timeout: 20_000 })
       .toMatchObject({ offset: 3, lag: 0 });
   });

@@ -217,7 +217,7 @@ describe.concurrent('dedupe', () => {
     expect(handled).toEqual([0, 1, 2]);
     first.ack();
     const keys = handled.map((n) => `${app.groupId}:${app.topic}:${n}`);
-    await expect
+    await test.expect
       .poll(() => keys.filter((key) => store.has(key)), { timeout: 20_000 })
       .toEqual(keys);
   });
