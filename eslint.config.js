@@ -62,7 +62,7 @@ export default defineConfig(
   },
   {
     name: 'hot loops, whose indexes are known to be in range',
-    files: ['lib/driver/codec/**/*.ts', 'lib/engine/**/*.ts'],
+    files: ['lib/driver/{assigners,codec}/**/*.ts', 'lib/engine/**/*.ts'],
     rules: { '@typescript-eslint/no-non-null-assertion': 'off' },
   },
   Object.entries(forbiddenImports).map(([glob, patterns]) => ({

@@ -4,6 +4,13 @@ import type { ClientSettings } from '../options/settings.js';
 import { describe, printable } from '../text.js';
 import { HrtimeAssigner } from './hrtime-assigner.js';
 
+/** The hrtime assigner runs on a member. A place kept for a restart would only hold up the others. */
+const ALWAYS_CLASSIC = {
+  partitionAssigners: [],
+  groupProtocol: undefined,
+  groupInstanceId: undefined,
+};
+
 export interface ReplyGroupObserver {
   onAssigned(held: ReadonlyMap<string, number>, member: GroupMember | undefined): void;
   onHeartbeat(member: GroupMember | undefined): void;
@@ -54,7 +61,7 @@ export class ReplyGroup {
 
   #join(): void {
     const topics = [...this.#topics];
-    const consumer = { ...this.#settings.consumer, groupId: this.id, partitionAssigners: [] };
+    const consumer = { ...this.#settings.consumer, ...ALWAYS_CLASSIC, groupId: this.id };
     const listener: GroupListener = {
       onAssigned: (partitions) => {
         this.#onAssigned(partitions);
@@ -70,7 +77,7 @@ export class ReplyGroup {
       },
     };
     try {
-      this.#member?.rejoin(topics);
+      this.#member?.subscribe(topics);
       this.#member ??= this.#driver.joinGroup(
         { consumer, topics, assigner: this.#assigner },
         listener,

@@ -1,5 +1,6 @@
 import type { ConsumerConfig, Kafka, KafkaConfig, ProducerConfig } from 'kafkajs';
 import type { Clock } from '../clock.js';
+import type { KafkaConsumerOptions } from './consumer-options.js';
 import type { InboundRecord, OutboundRecord, TopicPartition } from './records.js';
 import type { Workload } from './workload.js';
 
@@ -139,9 +140,9 @@ export interface Feed {
 
 export interface GroupConfig {
   /** With the final group id. Its `partitionAssigners` are offered before `assigner`. */
-  consumer: ConsumerConfig;
+  consumer: KafkaConsumerOptions;
   topics: readonly string[];
-  /** By default round robin over each member's own topics, under kafkajs's protocol name. */
+  /** An eager one, in place of those of `assignersOf`. */
   assigner?: Assigner;
 }
 
@@ -160,16 +161,24 @@ export interface Subscription {
   readonly memberId: string;
   readonly topics: readonly string[];
   readonly userData: Buffer;
+  /** What it still held when it joined, and the generation that it was in before. */
+  readonly owned: readonly TopicPartition[];
+  readonly generation: number;
 }
 
-/** Each `onAssigned` is followed by `onRevoke`, `onLost` or both, before the next one. */
 export interface GroupListener {
-  /** Joined, perhaps with no partitions. Holds only topics that this member asked for. */
-  onAssigned(partitions: readonly TopicPartition[]): void;
-  /** Awaited before rejoining or leaving. Heartbeats and commits still work meanwhile. */
-  onRevoke(): Promise<void>;
   /**
-   * Others may own the partitions already: the coordinator said so, or no heartbeat was answered
+   * A join is complete. Lists all that the member is to work on, perhaps nothing: what it has kept
+   * and what is new, of the topics that it asked for. Each revocation is followed by one.
+   */
+  onAssigned(partitions: readonly TopicPartition[]): void;
+  /**
+   * Nobody else gets `partitions` until it settles, and heartbeats and commits work meanwhile.
+   * Several may be under way. Before an eager join or a leave it names all, even if there are none.
+   */
+  onRevoke(partitions: readonly TopicPartition[]): Promise<void>;
+  /**
+   * Others may own all its partitions already: the coordinator said so, or no heartbeat was answered
    * for a whole session timeout, which a local timer notices.
    */
   onLost(error: Error): void;
@@ -181,15 +190,17 @@ export interface GroupListener {
 export interface GroupMember {
   /** Of the last join. */
   readonly identity: GroupIdentity | undefined;
-  /** Rejects with NOT_ASSIGNED, storing nothing, for a partition outside the current tenure. */
+  /** Rejects with NOT_ASSIGNED, storing nothing, for a partition that it does not hold. */
   commit(commits: readonly Commit[]): Promise<void>;
   /**
    * Calls `onLost` now if the session has run out. A process that was frozen may otherwise do
    * other work before its timers fire. Absent where sessions never run out.
    */
   checkSession?(): void;
-  /** Revokes and joins again, with new topics if given. A grown topic does so by itself. */
-  rejoin(topics?: readonly string[]): void;
+  /** Changes the topics. A change in a topic's partitions is noticed without it. */
+  subscribe(topics: readonly string[]): void;
+  /** Revokes everything and joins again, so that each partition starts from its stored commit. */
+  rejoin(): void;
   /** Revokes, then leaves the group. Never rejects, and is brief if the broker is away. */
   leave(): Promise<void>;
 }

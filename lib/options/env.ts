@@ -1,5 +1,7 @@
 import type { ConsumerConfig, KafkaConfig, ProducerConfig } from 'kafkajs';
+import type { KafkaConsumerOptions } from '../driver/consumer-options.js';
 import { printable } from '../text.js';
+import { groupOptions } from './env/group.js';
 import {
   eventHubsBroker,
   readPreset,
@@ -15,7 +17,7 @@ import { invalidOptions } from './rules.js';
 /** Options that both the server and the client take. */
 export interface KafkaEnvOptions {
   client: KafkaConfig & { brokers: string[] };
-  consumer?: ConsumerConfig;
+  consumer?: KafkaConsumerOptions;
   producer?: ProducerConfig;
 }
 
@@ -108,7 +110,7 @@ export function kafkaOptionsFromEnv(env: Environment = process.env): KafkaEnvOpt
   const tlsBy = askedFor(claims, 'tls');
   const saslBy = askedFor(claims, 'sasl');
   const clientId = variables.get('KAFKA_CLIENT_ID')?.trim();
-  const groupId = variables.get('KAFKA_GROUP_ID')?.trim();
+  const group = groupOptions(variables);
   const tuning = preset ? TUNING[preset.name] : {};
   return {
     client: {
@@ -118,7 +120,7 @@ export function kafkaOptionsFromEnv(env: Environment = process.env): KafkaEnvOpt
       ...(tlsBy && { ssl: tlsOptions(variables) }),
       ...(saslBy && { sasl: saslOptions(variables, preset?.name, brokers, saslBy) }),
     },
-    ...(groupId && { consumer: { ...tuning.consumer, groupId } }),
+    ...(group && { consumer: { ...tuning.consumer, ...group } }),
     ...(tuning.producer && { producer: { ...tuning.producer } }),
   };
 }

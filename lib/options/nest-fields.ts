@@ -113,6 +113,13 @@ export const CLIENT_FIELDS: Fields = {
   logCreator: callback,
 };
 
+export const INSTANCE_ID = 'up to 249 letters, digits, dots, dashes and underscores';
+
+/** Java's rule, so that Kafka's own tools can name the member. */
+export function isInstanceId(value: unknown): boolean {
+  return typeof value === 'string' && /^(?!\.\.?$)[\w.-]{1,249}$/.test(value);
+}
+
 export const CONSUMER_FIELDS: Fields = {
   groupId: text,
   partitionAssigners: listOf(callback, 'an array of functions'),
@@ -129,6 +136,12 @@ export const CONSUMER_FIELDS: Fields = {
   maxInFlightRequests: integer(0, Infinity),
   readUncommitted: flag,
   rackId: text,
+  groupInstanceId: rule(INSTANCE_ID, isInstanceId),
+  groupProtocol: oneOf(['classic', 'consumer']),
+  groupRemoteAssignor: rule(
+    'the name of an assignor',
+    (value) => typeof value === 'string' && value !== '',
+  ),
 };
 
 export const NEST_FIELDS: Fields = {

@@ -122,6 +122,19 @@ function assertBelow(name: string, value: number | undefined, other: string, lim
   throw invalidOptions(`Option ${name} must be below ${other} (${limit}), not ${value}`);
 }
 
+function assertFitsProtocol(consumer: KafkaCommonOptions['consumer']): void {
+  if (consumer?.groupProtocol !== 'consumer') {
+    if (consumer?.groupRemoteAssignor === undefined) return;
+    throw invalidOptions(
+      'Option consumer.groupRemoteAssignor needs consumer.groupProtocol "consumer"',
+    );
+  }
+  if (!consumer.partitionAssigners?.length) return;
+  throw invalidOptions(
+    'Option consumer.partitionAssigners cannot go with consumer.groupProtocol "consumer", under which the broker assigns. See consumer.groupRemoteAssignor',
+  );
+}
+
 /** As in Nest, an empty id counts as none. */
 function idOr(id: string | undefined, fallback: string): string {
   return id === undefined || id === '' ? fallback : id;
@@ -137,6 +150,7 @@ function commonSettings(options: KafkaCommonOptions, defaultPostfix: string): Co
     'consumer.sessionTimeout',
     consumer?.sessionTimeout,
   );
+  assertFitsProtocol(consumer);
   const create = [consumer, producer].every((part) => part?.allowAutoTopicCreation !== false);
   return {
     client: {

@@ -1,5 +1,6 @@
 import type { Deserializer, Serializer, Transport } from '@nestjs/microservices';
-import type { ConsumerConfig, KafkaConfig } from 'kafkajs';
+import type { KafkaConfig } from 'kafkajs';
+import type { KafkaConsumerOptions } from '../driver/consumer-options.js';
 import type { DriverFactory, TopicSettings, WriteConfig } from '../driver/driver.js';
 import type { Instrument } from '../observe/instrument.js';
 import type { ParserOptions } from '../wire/parser.js';
@@ -17,7 +18,7 @@ export interface CommonSettings {
   /** `clientId` has its suffix. */
   client: KafkaConfig & { clientId: string };
   /** `groupId` has its suffix. */
-  consumer: ConsumerConfig;
+  consumer: KafkaConsumerOptions;
   postfixId: string;
   write: WriteConfig;
   serializer: Serializer | undefined;

@@ -1,11 +1,6 @@
 import type { Deserializer, Serializer, Transport } from '@nestjs/microservices';
-import type {
-  ConsumerConfig,
-  ConsumerRunConfig,
-  KafkaConfig,
-  ProducerConfig,
-  ProducerRecord,
-} from 'kafkajs';
+import type { ConsumerRunConfig, KafkaConfig, ProducerConfig, ProducerRecord } from 'kafkajs';
+import type { KafkaConsumerOptions } from '../driver/consumer-options.js';
 import type { Instrument } from '../observe/instrument.js';
 import type { ParsedMessage, ParserOptions } from '../wire/parser.js';
 import type { Schema } from '../wire/schema.js';
@@ -116,7 +111,7 @@ export interface TopicOptions {
 /** The options of Nest's built-in Kafka transport, and ours for both ends. */
 export interface KafkaCommonOptions {
   client?: KafkaConfig;
-  consumer?: ConsumerConfig;
+  consumer?: KafkaConsumerOptions;
   run?: Omit<ConsumerRunConfig, 'eachBatch' | 'eachMessage'>;
   subscribe?: { fromBeginning?: boolean };
   producer?: ProducerConfig;

@@ -36,6 +36,8 @@ export function commonProperties(nodes: number): Properties {
     'transaction.state.log.num.partitions': nodes,
     'group.initial.rebalance.delay.ms': 0,
     'group.min.session.timeout.ms': 1000,
+    'group.consumer.min.session.timeout.ms': 1000,
+    'group.consumer.session.timeout.ms': 10_000,
     'broker.heartbeat.interval.ms': 500,
     'log.cleaner.dedupe.buffer.size': 8 * 1024 * 1024,
     // Records with old timestamps must not vanish under a test.

@@ -1,5 +1,6 @@
 import { logOfStage, toMs, type Event, type EventOf, type History } from './history.js';
 import type { Input } from './records.js';
+import { covers } from './revocations.js';
 
 export type Call = EventOf<'start'> & {
   /** The log it was read from: the route's own, or a retry topic. */
@@ -50,9 +51,11 @@ export function joinCalls(events: Event[], { timing }: History): Map<number, Cal
       thawedAt = event.at;
     } else if (event.type === 'revoked') {
       // A member that still has its partitions must wait for its calls before it gives them up.
-      const overdue = [...running].filter(({ at }) => toMs(event.at - at) >= timing.graceMs);
+      const overdue = [...running].filter(
+        (call) => covers(event, call) && toMs(event.at - call.at) >= timing.graceMs,
+      );
       for (const call of event.lost ? [...running, ...frozen] : overdue) call.abandoned = true;
-      frozen = [];
+      frozen = frozen.filter((call) => !event.lost && !covers(event, call));
     }
   }
   return calls;

@@ -2,6 +2,7 @@ import { toMs } from './history.js';
 import { dueTimeOf } from './pace.js';
 import { Progress, type Work } from './progress.js';
 import { inputName, partitionName, type Input } from './records.js';
+import { Revocations } from './revocations.js';
 import type { Timeline } from './timeline.js';
 import type { Findings } from './violation.js';
 
@@ -20,7 +21,7 @@ export function* checkHealth(timeline: Timeline): Findings {
   const resumedAt = new Map<string, number>();
   /** A seek or a drain drops the records that wait, and reads them anew. */
   const restartedAt = new Map<string, number>();
-  const revoking = new Set<string>();
+  const revocations = new Revocations();
   /** By worker and partition, the latest time that a `RetryLaterError` has asked for. */
   const dueAt = new Map<string, number>();
   const placeOf = (worker: string, input: Input) => `${worker}/${partitionName(input)}`;
@@ -34,20 +35,21 @@ export function* checkHealth(timeline: Timeline): Findings {
     if (event.type === 'paused') resumedAt.set(`${worker}/${event.route}`, Infinity);
     if (event.type === 'resumed') resumedAt.set(`${worker}/${event.route}`, at);
     if (['seek', 'draining', 'drained'].includes(event.type)) restartedAt.set(worker, at);
-    if (event.type === 'revoking') revoking.add(worker);
-    if (event.type === 'revoked') revoking.delete(worker);
-    if (event.type !== 'health' || event.status !== 'up' || revoking.has(worker)) continue;
+    revocations.follow(event);
+    if (event.type !== 'health' || event.status !== 'up') continue;
 
     const restart = restartedAt.get(worker) ?? -1;
     const { unwrittenMs = 0 } = event;
     // A seek gives up on the writes that its grace period did not see the end of.
     const isCurrent = restart < 0 || unwrittenMs < toMs(at - restart) - graceMs;
-    if (isCurrent && unwrittenMs > Math.min(stuckMs, LONGEST_WRITE_MS) + MARGIN_MS) {
+    const isSlow = unwrittenMs > Math.min(stuckMs, LONGEST_WRITE_MS) + MARGIN_MS;
+    if (isCurrent && isSlow && !revocations.has(worker)) {
       yield ['hidden stall', `${worker} is up, with a write unanswered for ${unwrittenMs} ms`];
     }
     for (const [input, work] of progress.worksOf(worker)) {
       const { since, call, handled } = work;
       const isRunning = at < call.endsAt;
+      if (revocations.has(worker, input)) continue;
       if (progress.mayPass(worker, input) || (call.at < restart && !isRunning)) continue;
       const resumed = resumedAt.get(`${worker}/${input.routeName}`) ?? 0;
       // A wait on purpose does not count, and the history does not show when it ends.

@@ -122,11 +122,13 @@ type ConsumerFact =
   | { type: 'commit'; offsets: (Position & { metadata: string | null })[] }
   /** Without `metadata`, that of the worker's last commit is meant. */
   | { type: 'committed'; offsets: (Position & { metadata?: string | null })[] }
-  | { type: 'assigned' | 'revoking' }
+  | { type: 'assigned' }
+  /** Without `partitions`, here and in `revoked`, all that the worker has. */
+  | { type: 'revoking'; partitions?: LogPartition[] }
   /** A transactional route may then read its partition anew. */
   | { type: 'transactionFailed' }
   /** Unless it is `clean`, the partitions were lost or their last commit failed. */
-  | { type: 'revoked'; lost: boolean; clean: boolean }
+  | { type: 'revoked'; lost: boolean; clean: boolean; partitions?: LogPartition[] }
   /** `unwrittenMs` is the age of the oldest reply or copy that the broker has not answered. */
   | { type: 'health'; status: string; inFlight?: number; unwrittenMs?: number; stuck?: Position[] };
 

@@ -1,6 +1,8 @@
 import { callName, type Call } from './calls.js';
 import { slot } from './collections.js';
+import type { EventOf, LogPartition } from './history.js';
 import { inputName, partitionName, type Input } from './records.js';
+import { covers } from './revocations.js';
 import type { Step } from './steps.js';
 import type { Timeline } from './timeline.js';
 import type { Findings } from './violation.js';
@@ -22,14 +24,28 @@ class Lane {
   rewinds = 0;
 }
 
+/** One member's lanes. A revocation ends those of its partitions. */
 class Assignment {
   readonly lanes = new Map<Input[], Lane>();
-  readonly seeks = new Map<string, number>();
-  readonly since: number;
-  drains = 0;
+  readonly #restarts: EventOf<'seek' | 'draining' | 'revoked'>[] = [];
 
-  constructor(since: number) {
-    this.since = since;
+  restart(event: EventOf<'seek' | 'draining' | 'revoked'>): void {
+    this.#restarts.push(event);
+    if (event.type !== 'revoked') return;
+    for (const lane of this.lanes.keys()) if (covers(event, lane[0])) this.lanes.delete(lane);
+  }
+
+  /** When the member last gave the partition up. */
+  since(one: LogPartition): number {
+    return this.#restarts.findLast((e) => e.type === 'revoked' && covers(e, one))?.at ?? 0;
+  }
+
+  /** How often the partition has been sought or drained since then. */
+  restartsOf(one: LogPartition): number {
+    const since = this.since(one);
+    const counts = (e: EventOf<'seek' | 'draining' | 'revoked'>) =>
+      e.type === 'draining' || (e.type === 'seek' && partitionName(e) === partitionName(one));
+    return this.#restarts.filter((e) => e.at > since && counts(e)).length;
   }
 }
 
@@ -58,19 +74,16 @@ export function* checkOrder(timeline: Timeline): Findings {
   duplicates.forEach(release);
 
   for (const event of timeline.events) {
-    if (event.type === 'revoked') assignments.delete(event.worker);
-    const assignment = slot(assignments, event.worker, () => new Assignment(event.at));
-    if (event.type === 'draining') assignment.drains++;
-    if (event.type === 'seek') {
-      const name = partitionName(event);
-      assignment.seeks.set(name, (assignment.seeks.get(name) ?? 0) + 1);
-      for (const input of timeline.skippedBy(event)) waive(input);
+    const assignment = slot(assignments, event.worker, () => new Assignment());
+    if (event.type === 'revoked' || event.type === 'draining' || event.type === 'seek') {
+      assignment.restart(event);
     }
+    if (event.type === 'seek') for (const input of timeline.skippedBy(event)) waive(input);
     for (const step of timeline.stepsOf(event)) {
       const { input, what, call } = step;
       if (what === 'waived') waive(input);
       else if (isThrough(step)) release(input);
-      const isLate = call && call.at < assignment.since;
+      const isLate = call && call.at < assignment.since(call);
       const lane = input.lane && !isLate && assignment.lanes.get(input.lane);
       if (lane) note(lane, step);
       for (const copy of isLate ? [] : heldBackBy(step, timeline)) {
@@ -82,7 +95,7 @@ export function* checkOrder(timeline: Timeline): Findings {
     if (event.type !== 'start') continue;
 
     const call = timeline.callOf(event);
-    const restarts = assignment.drains + (assignment.seeks.get(partitionName(call)) ?? 0);
+    const restarts = assignment.restartsOf(call);
     for (const [key, inputs] of byLane(call)) {
       let lane = slot(assignment.lanes, key, () => new Lane());
       const mayRewind = lane.rewinds < restarts;

@@ -2,6 +2,7 @@ import { callName, type Call } from './calls.js';
 import { slot } from './collections.js';
 import { toMs } from './history.js';
 import { inputName, partitionName, type Input } from './records.js';
+import { Revocations } from './revocations.js';
 import type { Step } from './steps.js';
 import type { Timeline } from './timeline.js';
 import type { Findings } from './violation.js';
@@ -66,11 +67,10 @@ function shows({ input: { route, stage }, call, failure }: Step): boolean {
 /** Health is not `up` while a record waits out an outage, or every call of a partition fails. */
 export function* checkOutageHealth(timeline: Timeline): Findings {
   const runs = new Map<Input, { first: Call; count: number }>();
-  const stopping = new Set<string>();
+  const revocations = new Revocations();
   for (const event of timeline.events) {
     const { type, worker, at } = event;
-    if (type === 'revoking') stopping.add(worker);
-    if (type === 'revoked') stopping.delete(worker);
+    revocations.follow(event);
     for (const step of timeline.stepsOf(event)) {
       const { input, what, call } = step;
       const run = runs.get(input);
@@ -79,10 +79,10 @@ export function* checkOutageHealth(timeline: Timeline): Findings {
       else if (run?.first.worker === worker && timeline.isUnbroken(run.first, at)) run.count++;
       else runs.set(input, { first: call!, count: 1 });
     }
-    if (type !== 'health' || event.status !== 'up' || stopping.has(worker)) continue;
+    if (type !== 'health' || event.status !== 'up') continue;
     for (const [input, { first, count }] of runs) {
       if (count < FAILURES_THAT_SHOW || first.worker !== worker) continue;
-      if (!timeline.isUnbroken(first, at)) continue;
+      if (revocations.has(worker, input) || !timeline.isUnbroken(first, at)) continue;
       yield ['hidden outage', `${worker} is up, and ${inputName(input)} has failed ${count} times`];
     }
   }

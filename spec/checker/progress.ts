@@ -3,6 +3,7 @@ import { slot } from './collections.js';
 import type { Failure } from './failures.js';
 import { toMs, type Event, type EventOf } from './history.js';
 import { partitionName, type Input } from './records.js';
+import { covers } from './revocations.js';
 import type { Step } from './steps.js';
 import type { Timeline } from './timeline.js';
 
@@ -24,7 +25,7 @@ export interface Work {
   waived?: boolean;
 }
 
-/** What a member has done since it last got its partitions. */
+/** What a member has done in each partition since it last got it. */
 class Assignment {
   readonly works = new Map<Input, Work>();
   /** By partition, the highest offset given to `commitOffsets`. */
@@ -33,6 +34,17 @@ class Assignment {
   readonly seeks = new Map<string, { at: number; offset: number; skipped: Set<Input> }>();
   /** Skipped as duplicates, so there was no call. */
   readonly duplicates = new Set<Input>();
+
+  /** `event` has taken partitions away. */
+  end(event: Event): void {
+    for (const inputs of [this.works, this.duplicates]) {
+      for (const input of inputs.keys()) if (covers(event, input)) inputs.delete(input);
+    }
+    const names = 'partitions' in event ? event.partitions?.map(partitionName) : undefined;
+    for (const byName of [this.acknowledgedBelow, this.seeks]) {
+      for (const name of names ?? [...byName.keys()]) byName.delete(name);
+    }
+  }
 }
 
 /** Follows a history event by event, and knows what each member still owes. */
@@ -102,7 +114,7 @@ export class Progress {
       this.#seek(assignment, event);
     } else if (event.type === 'revoked' || event.type === 'exit') {
       this.#remember(assignment);
-      this.#assignments.delete(event.worker);
+      assignment.end(event);
     }
   }
 

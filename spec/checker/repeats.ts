@@ -2,6 +2,7 @@ import { callName } from './calls.js';
 import { storedCommits, type Range } from './commits.js';
 import { Progress } from './progress.js';
 import { inputName, partitionName, type Input } from './records.js';
+import { covers } from './revocations.js';
 import type { Timeline } from './timeline.js';
 import type { Findings } from './violation.js';
 
@@ -38,7 +39,9 @@ export function* checkRepeats(timeline: Timeline): Findings {
       const name = partitionName(event);
       lowestSeek.set(name, Math.min(event.offset, lowestSeek.get(name) ?? Infinity));
     } else if ((event.type === 'revoked' || event.type === 'drained') && event.clean) {
-      for (const input of handedOverBy(event.worker, progress)) handedOver.add(input);
+      for (const input of handedOverBy(event.worker, progress)) {
+        if (covers(event, input)) handedOver.add(input);
+      }
     } else if (event.type === 'start') {
       const call = timeline.callOf(event);
       if (call.abandoned || call.log !== call.route) continue;

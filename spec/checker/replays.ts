@@ -1,5 +1,7 @@
 import { slot } from './collections.js';
+import type { EventOf } from './history.js';
 import { inputName, partitionName, type Input } from './records.js';
+import { covers } from './revocations.js';
 import type { Timeline } from './timeline.js';
 import type { Findings } from './violation.js';
 
@@ -15,14 +17,16 @@ export function* checkReplays(timeline: Timeline): Findings {
   const skipped = new Set(timeline.all('seek').flatMap((seek) => timeline.skippedBy(seek)));
 
   for (const event of timeline.events) {
-    if (event.type === 'revoked' || event.type === 'drained') current.delete(event.worker);
+    const ownCalls = slot(current, event.worker, () => new Set<Input>());
+    if (event.type === 'revoked' || event.type === 'drained') {
+      for (const input of ownCalls) if (covers(event, input)) ownCalls.delete(input);
+    }
     // A crash may lose a seek whose replay has begun. `checkSeeks` covers the other cases.
     if (event.type === 'seek') {
       for (const input of timeline.records.inPartition(event)) {
         if (input.offset >= event.offset) unordered.add(input);
       }
     }
-    const ownCalls = slot(current, event.worker, () => new Set());
     for (const { input, what, call, failure } of timeline.stepsOf(event)) {
       if (failure?.named || failure?.toRetryTopic) unordered.add(input);
       if (what === 'called' || what === 'duplicate') due.delete(input);
@@ -47,15 +51,15 @@ export function* checkReplays(timeline: Timeline): Findings {
 
 /** After a seek, all from its target on is called, unless the member loses the seek first. */
 export function* checkSeeks(timeline: Timeline): Findings {
-  const pending = new Map<string, { worker: string; uncommitted: boolean; due: Set<Input> }>();
+  const pending = new Map<string, EventOf<'seek'> & { uncommitted: boolean; due: Set<Input> }>();
   for (const event of timeline.events) {
     if (event.type === 'seek') {
       const inputs = timeline.records.inPartition(event);
       const due = new Set(inputs.filter(({ offset }) => offset >= event.offset));
-      pending.set(partitionName(event), { worker: event.worker, uncommitted: true, due });
+      pending.set(partitionName(event), { ...event, uncommitted: true, due });
     } else if (event.type === 'revoked' || event.type === 'exit') {
       for (const [name, seek] of pending) {
-        if (seek.worker !== event.worker || !seek.uncommitted) continue;
+        if (seek.worker !== event.worker || !seek.uncommitted || !covers(event, seek)) continue;
         const { manualAck } = timeline.history.routes[name.slice(0, name.lastIndexOf('['))];
         if (event.type === 'revoked' && event.clean && !manualAck) seek.uncommitted = false;
         else pending.delete(name);

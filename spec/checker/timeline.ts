@@ -2,6 +2,7 @@ import { joinCalls, type Call } from './calls.js';
 import { slot } from './collections.js';
 import type { Event, EventOf, History, Stored } from './history.js';
 import { Records, type Input } from './records.js';
+import { covers } from './revocations.js';
 import { StepReader, type Step } from './steps.js';
 
 export type Send = EventOf<'send'> & { outcomes: EventOf<'acked' | 'reply' | 'failed'>[] };
@@ -63,7 +64,8 @@ export class Timeline {
   }
 
   /** Whether the worker has kept reading the call's partition from the call's start until `at`. */
-  isUnbroken({ worker, at: from, route }: Call, at: number): boolean {
+  isUnbroken(call: Call, at: number): boolean {
+    const { worker, at: from, route } = call;
     const breaks = this.all('revoked', 'seek', 'draining', 'drained', 'transactionFailed');
     return !breaks.some(
       (one) =>
@@ -71,6 +73,7 @@ export class Timeline {
         // A call that was let in before the break may reach its handler in the same millisecond.
         one.at > from - 1000 &&
         one.at < at &&
+        covers(one, call) &&
         (one.type !== 'transactionFailed' || this.history.routes[route].transactional),
     );
   }

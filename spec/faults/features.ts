@@ -2,6 +2,7 @@
 import type { Call } from '../checker/calls.js';
 import { slot } from '../checker/collections.js';
 import type { Input } from '../checker/records.js';
+import { covers } from '../checker/revocations.js';
 import type { Timeline } from '../checker/timeline.js';
 import type { Findings } from '../checker/violation.js';
 import { ROUTES, type Route } from './workload.js';
@@ -36,7 +37,7 @@ function countCommitsBeforeReplies(timeline: Timeline, route: string): number {
   let count = 0;
   for (const event of timeline.events) {
     const own = slot(unwritten, event.worker, () => new Set());
-    if (event.type === 'revoked') own.clear();
+    if (event.type === 'revoked') for (const one of own) if (covers(event, one)) own.delete(one);
     if (event.type === 'commit' && own.size > 0) count++;
     for (const { input, what } of timeline.stepsOf(event)) {
       if (what === 'handled' && input.routeName === route) own.add(input);

@@ -13,7 +13,13 @@ const routesBut = (...others: RouteName[]) =>
   STEADY_ROUTES.filter((name) => !others.includes(name));
 
 async function survives(expect, phase: Pick<Phase, 'name' | 'routes' | 'faults' | 'sessionMs'>) {
-  const common = { seed, brokers: brokers(), records: 5000, bulkRate: 200 };
+  const common = {
+    seed,
+    brokers: brokers(),
+    records: 5000,
+    bulkRate: 200,
+    group: 'cooperative' as const,
+  };
   const { violations, figures, peaks, kept } = await runPhase({ ...phase, ...common });
   expect(violations.slice(0, 20), `FAULT_SEED=${seed}, history in ${kept}`).toEqual([]);
   // The checks had something to check.

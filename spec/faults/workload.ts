@@ -68,6 +68,8 @@ export const LIMITS = {
   maxPending: 50,
 };
 
+export type GroupKind = 'cooperative' | 'eager' | 'KIP-848' | 'static';
+
 export const PARTITIONS = 4;
 /** In place. Later ones come through the retry topic, or from the splitting of a batch. */
 export const ATTEMPTS = 3;

@@ -62,7 +62,7 @@ export const EXPECTED_COUNTS = [
     (how) => `acknowledgement ${how}`,
   ),
   ...['skipped as exhausted', 'skipped as duplicate', 'circuit open', 'circuit closed'],
-  ...['health up', 'health degraded'],
+  ...['health up', 'health degraded', 'a partial revocation'],
 ];
 
 export function countCoverage(world: World, timeline: Timeline): void {

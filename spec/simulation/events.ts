@@ -30,6 +30,18 @@ const onService = (
   make: async (target, service) => !!service && (await make(service, target)) !== false,
 });
 
+/** A further service, which stays for `ms`. */
+const visitor = (weight: number, eager?: boolean): EventKind => ({
+  weight,
+  async make({ world, ms }) {
+    const service = new Service(world, eager);
+    await service.start();
+    await world.clock.sleep(ms);
+    if (service.state === 'running' && !service.link.dead) await service.close();
+    return true;
+  },
+});
+
 /** A fault that lasts for `ms`. It counts as fired where it strikes something. */
 const lasting = (weight: number, on: Fault['on'], how: Fault['how']): EventKind => ({
   weight,
@@ -43,7 +55,8 @@ const lasting = (weight: number, on: Fault['on'], how: Fault['how']): EventKind 
 
 /** A position in a partition that the service owns, and is not giving up. */
 function ownPosition(service: Service, { world, topic, partition = 0, where = 0 }: Target) {
-  if (!service.owns(topic, partition) || service.link.revoking) return undefined;
+  const isLeaving = service.link.holdOf({ log: topic, partition })?.revokedAt !== undefined;
+  if (!service.owns(topic, partition) || isLeaving) return undefined;
   const offset = Math.floor(where * (world.broker.log({ topic, partition }).end + 1));
   return {
     fact: { log: topic, partition, offset },
@@ -70,16 +83,8 @@ export const EVENTS: Record<string, EventKind> = {
     await service.close();
     await new Service(world).start();
   }),
-  'service joins and leaves': {
-    weight: 2,
-    async make({ world, ms }) {
-      const service = new Service(world);
-      await service.start();
-      await world.clock.sleep(ms);
-      if (service.state === 'running' && !service.link.dead) await service.close();
-      return true;
-    },
-  },
+  'service joins and leaves': visitor(4),
+  'eager service joins and leaves': visitor(1, true),
   rebalance: onService(2, async (_service, { world }) => world.broker.group(GROUP).rebalance()),
   'session runs out': onService(2, async (service, { world, ms }) => {
     if (!service.member!.expire(ms)) return false;

@@ -20,6 +20,7 @@ export const ApiKey = {
   AddOffsetsToTxn: 25,
   EndTxn: 26,
   TxnOffsetCommit: 28,
+  ConsumerGroupHeartbeat: 68,
 } as const;
 
 interface Link {

@@ -78,7 +78,7 @@ export class Group implements MembershipHost, ConsumerTarget, UserCommitsHost {
   }
 
   get partitions(): Partition[] {
-    return [...(this.membership.tenure?.partitions.values() ?? [])];
+    return this.membership.tenure.partitions;
   }
 
   async leave(): Promise<void> {
@@ -90,14 +90,14 @@ export class Group implements MembershipHost, ConsumerTarget, UserCommitsHost {
   /** Joins again if topics that match an expression have come or gone. */
   async discover(): Promise<void> {
     if (await this.subscription.discover())
-      this.membership.member?.rejoin(this.subscription.topics);
+      this.membership.member?.subscribe(this.subscription.topics);
   }
 
   /** The caller pauses the partitions, so they take nothing up when they restart. */
   async drain(): Promise<void> {
     this.#drains++;
     try {
-      await detached(() => this.membership.tenure?.drain());
+      await detached(() => this.membership.tenure.drain());
     } finally {
       this.#drains--;
     }
@@ -131,7 +131,7 @@ export class Group implements MembershipHost, ConsumerTarget, UserCommitsHost {
   }
 
   find(partition: TopicPartition): Partition | undefined {
-    return this.membership.tenure?.partitions.get(partitionId(partition));
+    return this.membership.tenure.find(partition);
   }
 
   consumes(topic: string): boolean {
@@ -170,9 +170,9 @@ export class Group implements MembershipHost, ConsumerTarget, UserCommitsHost {
 
   onOpened(): void {
     this.#commitTrouble = undefined;
-    const seeks = [...this.#seeks.values()];
-    this.#seeks.clear();
-    for (const { partition, seek, late } of seeks) {
+    for (const [id, { partition, seek, late }] of [...this.#seeks]) {
+      if (this.membership.tenure.isEnding(partition)) continue;
+      this.#seeks.delete(id);
       // Once another member has read on, a late seek would take the partition back to the past.
       if (!late || this.find(partition)) this.#seek(partition, seek);
     }
@@ -201,7 +201,7 @@ export class Group implements MembershipHost, ConsumerTarget, UserCommitsHost {
   #seek(partition: TopicPartition, seek: Seek): void {
     const owned = this.find(partition);
     if (owned) void detached(() => owned.restart(seek));
-    if (owned && !this.membership.tenure?.ending) return;
+    if (owned && !this.membership.tenure.isEnding(partition)) return;
     // The last commit may have gone already, or be the user's to make.
     this.#seeks.set(partitionId(partition), { partition, seek, late: owned !== undefined });
   }

@@ -18,11 +18,11 @@ export interface MembershipHost extends TenureHost {
   onStateChange(): void;
 }
 
-/** One group's comings and goings: joins it, runs a tenure for each generation, and leaves. */
+/** One group's comings and goings: joins it, starts and gives up partitions as told, and leaves. */
 export class Membership implements GroupListener {
   state: GroupState = 'joining';
   stateSince: number;
-  tenure: Tenure | undefined;
+  readonly tenure: Tenure;
   lastHeartbeatAt: number | undefined;
   /** Why the member is not working as it should. Cleared when it is again. */
   fault: Error | undefined;
@@ -32,9 +32,15 @@ export class Membership implements GroupListener {
   #starting: { resolve(): void; reject(error: Error): void; failures: number } | undefined;
   #leaving: Promise<void> | undefined;
   #cancelReopen: (() => void) | undefined;
+  /** The revocations under way. A loss ends them all. */
+  readonly #revocations = new Set<object>();
+  /** The last assignment has not been opened and announced yet. */
+  #unannounced = false;
+  #isOpening = false;
 
   constructor(host: MembershipHost) {
     this.#host = host;
+    this.tenure = new Tenure(host);
     this.stateSince = host.services.clock.now();
   }
 
@@ -63,35 +69,36 @@ export class Membership implements GroupListener {
 
   onAssigned(partitions: readonly TopicPartition[]): void {
     if (this.#leaving) return;
-    this.tenure = new Tenure(this.#host, partitions);
+    this.tenure.add(partitions);
+    this.#unannounced = true;
     this.lastHeartbeatAt = this.#host.services.clock.now();
+    if (this.state === 'joined' && !this.tenure.isOpen) this.#beginRebalance();
     // The driver may call before `joinGroup` has returned the member.
-    queueMicrotask(this.#open.bind(this, this.tenure));
+    queueMicrotask(() => void this.#open());
   }
 
-  async onRevoke(): Promise<void> {
-    const { tenure } = this;
-    if (!tenure) return;
-    const { services, groupId, facade } = this.#host;
-    this.#cancelReopen?.();
-    if (!this.#leaving) {
-      this.#moveTo('rebalancing');
-      facade.announce('REBALANCING', { groupId, memberId: this.#member?.identity?.memberId });
-    }
+  async onRevoke(partitions: readonly TopicPartition[]): Promise<void> {
+    const { services, groupId } = this.#host;
+    const revocation = {};
+    this.#revocations.add(revocation);
+    this.#unannounced = false;
+    if (!this.#leaving) this.#beginRebalance();
     const reason = this.#leaving
       ? closedError()
       : new KafkaTransportError('NOT_ASSIGNED', 'The grace period of a rebalance has ended');
     const graceMs = this.#leaving ? services.settings.gracePeriod : this.#rebalanceGraceMs;
-    await tenure.finish(graceMs, reason);
-    this.#release(tenure, false);
+    await this.tenure.finish(partitions, graceMs, reason);
+    if (!this.#revocations.delete(revocation)) return;
+    services.events.emit('revoked', { groupId, partitions, lost: false });
   }
 
   onLost(error: Error): void {
-    if (this.tenure) {
-      this.#cancelReopen?.();
-      this.tenure.abort(error);
-      this.#release(this.tenure, true);
-    }
+    const { services, groupId } = this.#host;
+    const partitions = this.tenure.assigned;
+    this.#revocations.clear();
+    this.#unannounced = false;
+    this.tenure.abort(error);
+    services.events.emit('revoked', { groupId, partitions, lost: true });
     if (this.#leaving) return;
     this.#moveTo('joining');
     this.onError(error, false);
@@ -130,31 +137,45 @@ export class Membership implements GroupListener {
     return Math.min(gracePeriod, Math.max(timeout - margin, timeout / 4));
   }
 
-  #open(tenure: Tenure): void {
-    if (!this.#member || tenure.ending) return;
-    tenure.open(this.#member).then(
-      () => {
-        if (!tenure.ending) this.#opened(tenure);
-      },
-      (error: unknown) => {
-        if (tenure.ending) return;
-        const fatal = hasCode(error, 'NOT_AUTHORIZED', 'AUTHENTICATION_FAILED');
-        if (!hasCode(error, 'NOT_ASSIGNED')) this.onError(error as Error, fatal);
-        if (this.#leaving) return;
-        this.#cancelReopen = this.#host.services.clock.after(REOPEN_DELAY_MS, () => {
-          this.#open(tenure);
-        });
-      },
-    );
+  #beginRebalance(): void {
+    if (this.state === 'rebalancing') return;
+    const { groupId, facade } = this.#host;
+    this.#moveTo('rebalancing');
+    facade.announce('REBALANCING', { groupId, memberId: this.#member?.identity?.memberId });
   }
 
-  #opened({ assigned }: Tenure): void {
+  /** Starts the new partitions, and tries again for as long as any is left. */
+  async #open(): Promise<void> {
+    if (!this.#member || this.#isOpening) return;
+    this.#cancelReopen?.();
+    this.#isOpening = true;
+    try {
+      while (!this.tenure.isOpen) await this.tenure.open(this.#member);
+    } catch (error) {
+      this.#onOpenFailed(error as Error);
+    }
+    this.#isOpening = false;
+    if (this.#unannounced && this.tenure.isOpen && !this.#leaving) this.#announce();
+  }
+
+  #onOpenFailed(error: Error): void {
+    if (this.tenure.isOpen) return;
+    const fatal = hasCode(error, 'NOT_AUTHORIZED', 'AUTHENTICATION_FAILED');
+    if (!hasCode(error, 'NOT_ASSIGNED')) this.onError(error, fatal);
+    if (this.#leaving) return;
+    this.#cancelReopen = this.#host.services.clock.after(REOPEN_DELAY_MS, () => void this.#open());
+  }
+
+  #announce(): void {
     const { services, groupId, facade } = this.#host;
     const identity = this.#member?.identity;
+    const assigned = this.tenure.staying;
     const topics = byTopic(assigned, ({ partition }) => partition);
-    const duration = services.clock.now() - this.stateSince;
+    const duration = this.state === 'joined' ? 0 : services.clock.now() - this.stateSince;
+    this.#unannounced = false;
     this.fault = undefined;
-    this.#moveTo('joined');
+    if (this.#revocations.size === 0) this.#moveTo('joined');
+    else this.#host.onStateChange();
     this.#host.onOpened();
     services.log.log(`Joined group ${groupId} with ${assigned.length} partitions`);
     services.events.emit('assigned', { groupId, partitions: assigned });
@@ -171,21 +192,13 @@ export class Membership implements GroupListener {
     this.#starting = undefined;
   }
 
-  #release(tenure: Tenure, lost: boolean): void {
-    if (this.tenure !== tenure) return;
-    const { services, groupId } = this.#host;
-    this.tenure = undefined;
-    services.events.emit('revoked', { groupId, partitions: tenure.assigned, lost });
-  }
-
   async #leave(): Promise<void> {
     // `#leaving` must be set before the driver calls back.
     await Promise.resolve();
     this.#starting?.reject(closedError());
     this.#cancelReopen?.();
     await this.#member?.leave();
-    this.tenure?.abort(closedError());
-    this.tenure = undefined;
+    this.tenure.abort(closedError());
     this.#moveTo('stopped');
     this.#host.facade.announce('STOP', null);
     this.#host.facade.announce('DISCONNECT', null);

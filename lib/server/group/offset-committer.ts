@@ -71,6 +71,7 @@ export class OffsetCommitter {
       this.#dirty.delete(partition);
       this.#gone.add(partition);
     }
+    if (this.#dirty.size > 0) return;
     this.#cancelTimer?.();
     this.#cancelTimer = undefined;
   }

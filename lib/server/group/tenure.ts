@@ -19,73 +19,150 @@ export interface TenureHost extends PartitionHost {
   stateOf(route: Route): RouteState;
 }
 
-/** The partitions of one generation of the group, from their start positions to their last commit. */
+/** One stretch of owning a partition, from its assignment to its last commit. */
+interface Holding {
+  readonly assigned: TopicPartition;
+  /** Absent until its start position is stored. */
+  partition?: Partition;
+  transactor?: Transactor;
+  isOpen: boolean;
+  ending: boolean;
+  readonly released: Promise<void>;
+  release(): void;
+}
+
+/** The partitions that this member owns. Each comes and goes without touching the others. */
 export class Tenure {
-  readonly assigned: readonly TopicPartition[];
-  readonly partitions = new Map<string, Partition>();
   readonly #host: TenureHost;
-  readonly #transactors = new Map<string, Transactor>();
-  #ending = false;
-  #released = false;
-  #onReleased: (() => void) | undefined;
-  readonly #whenReleased = new Promise<void>((resolve) => (this.#onReleased = resolve));
+  readonly #holdings = new Map<string, Holding>();
 
-  constructor(host: TenureHost, assigned: readonly TopicPartition[]) {
+  constructor(host: TenureHost) {
     this.#host = host;
-    this.assigned = assigned;
   }
 
-  get ending(): boolean {
-    return this.#ending;
+  /** Those that are being given up too. */
+  get assigned(): TopicPartition[] {
+    return this.#all.map(({ assigned }) => assigned);
   }
 
-  /** Fixes and stores every start position, then starts the partitions. May be called again. */
-  async open(member: GroupMember): Promise<void> {
-    if (this.assigned.length === 0) return;
-    const { services, groupId, subscription } = this.#host;
-    // Fencing comes first: until then, an earlier owner could still commit.
-    await Promise.all(this.assigned.map((one) => this.#fence(one)));
-    const commits = await services.driver.fetchCommits(groupId, this.assigned);
-    const starts = await this.#fixStarts(commits, member);
-    if (this.#ending) return;
-    subscription.onStored(starts);
-    for (const commit of starts) {
-      const id = partitionId(commit);
-      const binding = subscription.binding(commit.topic);
-      if (!binding) continue;
-      const state = this.#host.stateOf(binding.route);
-      const transactor = this.#transactors.get(id);
-      this.partitions.set(id, new Partition(this.#host, { commit, binding, state, transactor }));
+  get staying(): TopicPartition[] {
+    return this.#all.filter(({ ending }) => !ending).map(({ assigned }) => assigned);
+  }
+
+  get partitions(): Partition[] {
+    return this.#all.flatMap(({ partition }) => partition ?? []);
+  }
+
+  /** Every partition that is to stay has started. */
+  get isOpen(): boolean {
+    return this.#unopened.length === 0;
+  }
+
+  find(one: TopicPartition): Partition | undefined {
+    return this.#holdings.get(partitionId(one))?.partition;
+  }
+
+  isEnding(one: TopicPartition): boolean {
+    return this.#holdings.get(partitionId(one))?.ending ?? false;
+  }
+
+  /** Notes those that are new, for `open` to start. */
+  add(partitions: readonly TopicPartition[]): void {
+    for (const assigned of partitions) {
+      if (this.#holdings.has(partitionId(assigned))) continue;
+      let release!: () => void;
+      const released = new Promise<void>((resolve) => (release = resolve));
+      const holding = { assigned, isOpen: false, ending: false, released, release };
+      this.#holdings.set(partitionId(assigned), holding);
     }
   }
 
-  /** Lets running work end, commits, and gives the partitions up. */
-  async finish(graceMs: number, reason: Error): Promise<void> {
-    this.#ending = true;
-    await this.#commitAfter(graceMs, (one) => one.stop(graceMs, reason));
-    this.abort(reason);
+  /** Fixes and stores the new partitions' start positions, then starts them. One call at a time. */
+  async open(member: GroupMember): Promise<void> {
+    const fresh = this.#unopened;
+    if (fresh.length === 0) return;
+    const { services, groupId, subscription } = this.#host;
+    // Fencing comes first: until then, an earlier owner could still commit.
+    await Promise.all(fresh.map((holding) => this.#fence(holding)));
+    const assigned = fresh.map((holding) => holding.assigned);
+    const found = await services.driver.fetchCommits(groupId, assigned);
+    const staying = (): Map<string, Holding> =>
+      new Map(fresh.filter((one) => !one.ending).map((one) => [partitionId(one.assigned), one]));
+    const { starts, unstored } = await this.#startsOf(assigned, found);
+    const owned = staying();
+    const toStore = unstored.filter((commit) => owned.has(partitionId(commit)));
+    if (toStore.length > 0) await member.commit(toStore);
+    const stillOwned = staying();
+    const stored = starts.filter((commit) => stillOwned.has(partitionId(commit)));
+    if (stored.length > 0) subscription.onStored(stored);
+    for (const commit of stored) this.#start(stillOwned.get(partitionId(commit))!, commit);
+  }
+
+  /** Lets their running work end, commits, and gives them up. */
+  async finish(
+    partitions: readonly TopicPartition[],
+    graceMs: number,
+    reason: Error,
+  ): Promise<void> {
+    const holdings = partitions.flatMap((one) => this.#holdings.get(partitionId(one)) ?? []);
+    for (const holding of holdings) holding.ending = true;
+    await this.#commitAfter(holdings, graceMs, (one) => one.stop(graceMs, reason));
+    this.#abort(holdings, reason);
   }
 
   /** Lets running work end, commits, and keeps the partitions. */
   drain(): Promise<void> {
-    return this.#commitAfter(this.#host.services.settings.gracePeriod, (one) => one.restart());
+    const { gracePeriod } = this.#host.services.settings;
+    return this.#commitAfter(this.#all, gracePeriod, (one) => one.restart());
   }
 
   abort(reason: Error): void {
-    if (this.#released) return;
-    this.#ending = this.#released = true;
-    this.#host.committer.forget(this.partitions.values());
-    for (const partition of this.partitions.values()) partition.abort(reason);
-    for (const transactor of this.#transactors.values()) transactor.close();
-    this.partitions.clear();
-    this.#onReleased?.();
+    this.#abort(this.#all, reason);
   }
 
-  async #commitAfter(graceMs: number, halt: (one: Partition) => Promise<void>): Promise<void> {
+  get #all(): Holding[] {
+    return [...this.#holdings.values()];
+  }
+
+  get #unopened(): Holding[] {
+    return this.#all.filter(({ isOpen, ending }) => !isOpen && !ending);
+  }
+
+  #isHeld(holding: Holding): boolean {
+    return this.#holdings.get(partitionId(holding.assigned)) === holding;
+  }
+
+  #start(holding: Holding, commit: Commit): void {
+    holding.isOpen = true;
+    const binding = this.#host.subscription.binding(commit.topic);
+    if (!binding) return;
+    const state = this.#host.stateOf(binding.route);
+    const { transactor } = holding;
+    holding.partition = new Partition(this.#host, { commit, binding, state, transactor });
+  }
+
+  #abort(holdings: readonly Holding[], reason: Error): void {
+    const held = holdings.filter((holding) => this.#isHeld(holding));
+    for (const holding of held) holding.ending = true;
+    this.#host.committer.forget(held.flatMap(({ partition }) => partition ?? []));
+    for (const { partition } of held) partition?.abort(reason);
+    for (const holding of held) {
+      holding.transactor?.close();
+      this.#holdings.delete(partitionId(holding.assigned));
+      holding.release();
+    }
+  }
+
+  async #commitAfter(
+    holdings: readonly Holding[],
+    graceMs: number,
+    halt: (one: Partition) => Promise<void>,
+  ): Promise<void> {
     const { services, groupId, committer } = this.#host;
     const { clock, log } = services;
     const deadline = clock.now() + graceMs;
-    const partitions = [...this.partitions.values()];
+    const partitions = holdings.flatMap(({ partition }) => partition ?? []);
+    if (partitions.length === 0) return;
     await Promise.all(partitions.map(halt));
     const outcome = { stored: false };
     // A handler that seeks back and returns has not finished its record, whatever the ledger says.
@@ -94,36 +171,37 @@ export class Tenure {
     const stored = Promise.allSettled(commits).then((results) => {
       outcome.stored = results.every(({ status }) => status === 'fulfilled');
     });
-    const ended = Promise.race([stored, this.#whenReleased]);
+    const ended = Promise.race([stored, Promise.all(holdings.map(({ released }) => released))]);
     await within(clock, Math.max(deadline - clock.now(), LAST_COMMIT_MS), ended);
     if (outcome.stored) return;
     log.warn(`The last commit of group ${groupId} failed, so some work may be repeated`);
   }
 
-  async #fence(one: TopicPartition): Promise<void> {
+  async #fence(holding: Holding): Promise<void> {
     const { services, groupId, subscription } = this.#host;
-    const id = partitionId(one);
-    if (!subscription.binding(one.topic)?.route.settings.transactional) return;
-    if (this.#transactors.has(id)) return;
-    const transactionalId = transactionalIdFor(groupId, one.topic, one.partition);
+    const { topic, partition } = holding.assigned;
+    if (holding.transactor || !subscription.binding(topic)?.route.settings.transactional) return;
     const transactor = await services.driver.createTransactor(
-      transactionalId,
+      transactionalIdFor(groupId, topic, partition),
       services.settings.write,
     );
-    if (this.#released) transactor.close();
-    else this.#transactors.set(id, transactor);
+    if (this.#isHeld(holding)) holding.transactor = transactor;
+    else transactor.close();
   }
 
   /** Another client's commits get our mark too: it tells the next start that the route has begun. */
-  async #fixStarts(found: readonly Commit[], member: GroupMember): Promise<Commit[]> {
+  async #startsOf(
+    assigned: readonly TopicPartition[],
+    found: readonly Commit[],
+  ): Promise<{ starts: Commit[]; unstored: Commit[] }> {
     const known = new Set(found.map(partitionId));
-    const unknown = this.assigned.filter((one) => !known.has(partitionId(one)));
+    const unknown = assigned.filter((one) => !known.has(partitionId(one)));
     const offsets = unknown.length > 0 ? await this.#host.subscription.startOffsets(unknown) : [];
-    const fixed = [
+    const unstored = [
       ...found.filter(({ metadata }) => !isOwnMetadata(metadata)),
       ...unknown.map((one, index) => ({ ...one, offset: offsets[index] ?? 0 })),
     ].map((one) => ({ ...one, metadata: encodeMetadata(one.offset, []) }));
-    if (fixed.length > 0 && !this.#ending) await member.commit(fixed);
-    return [...found.filter(({ metadata }) => isOwnMetadata(metadata)), ...fixed];
+    const stored = found.filter(({ metadata }) => isOwnMetadata(metadata));
+    return { starts: [...stored, ...unstored], unstored };
   }
 }

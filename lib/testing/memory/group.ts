@@ -1,5 +1,7 @@
 import { setImmediate as nextTurn } from 'node:timers/promises';
-import type { Commit } from '../../driver/driver.js';
+import { COOPERATIVE } from '../../driver/assigners/defaults.js';
+import { withoutHeldElsewhere } from '../../driver/assigners/sticky.js';
+import type { Assigner, Commit } from '../../driver/driver.js';
 import { partitionId } from '../../driver/records.js';
 import { KafkaTransportError } from '../../errors.js';
 import { printable } from '../../text.js';
@@ -42,8 +44,7 @@ export class MemoryGroup {
 
   /** Returns the reason if the member is refused. */
   add(member: MemoryMember): Error | undefined {
-    const [leader = member] = this.#members;
-    if (leader.assigner.name !== member.assigner.name) {
+    if (!commonAssigner([...this.#members, member])) {
       const message = `The members of group "${printable(this.id)}" use another partition assigner`;
       return new KafkaTransportError('GROUP_FAILED', message);
     }
@@ -65,19 +66,30 @@ export class MemoryGroup {
 
   async #rebalance(): Promise<void> {
     await nextTurn();
-    await Promise.all([...this.#members].map((member) => member.revoke()));
+    if (commonAssigner([...this.#members]) !== COOPERATIVE) {
+      await Promise.all([...this.#members].map(({ ownership }) => ownership.revokeAll()));
+    }
     this.#rebalancing = false;
-    const members = [...this.#members].filter(({ leaving }) => !leaving);
-    const [leader] = members;
-    if (!leader) return;
-    const shares = leader.assigner.assign(
-      members.map(({ id, topics, assigner }) => ({
-        memberId: id,
-        topics,
-        userData: assigner.userData(),
-      })),
-      this.#countPartitions(members.flatMap(({ topics }) => topics)),
-    );
-    for (const member of members) member.assign(shares.get(member.id) ?? [], leader.id);
+    const staying = [...this.#members].filter(({ leaving }) => !leaving);
+    const [leader] = staying;
+    const assigner = commonAssigner(staying);
+    if (!leader || !assigner) return;
+    const all = [...this.#members].map(({ id, topics, assigners, ownership, leaving }) => ({
+      memberId: id,
+      topics: leaving ? [] : topics,
+      userData: assigners.find(({ name }) => name === assigner.name)?.userData() ?? Buffer.of(),
+      owned: ownership.partitions,
+      generation: 0,
+    }));
+    const counts = this.#countPartitions(all.flatMap(({ topics }) => topics));
+    const shares = withoutHeldElsewhere(assigner.assign(all, counts), all);
+    for (const one of staying) one.assign(shares.get(one.id) ?? [], leader.id, assigner.name);
   }
+}
+
+/** The first member's best assigner that all the others offer too. */
+function commonAssigner(members: readonly MemoryMember[]): Assigner | undefined {
+  return members[0]?.assigners.find(({ name }) =>
+    members.every(({ assigners }) => assigners.some((offered) => offered.name === name)),
+  );
 }

@@ -14,6 +14,7 @@ export type Role = 'consumer' | 'client';
 export interface Worker {
   name: string;
   role: Role;
+  instanceId: string;
   process: ChildProcess;
   /** It has been told to end. */
   dismissed: boolean;
@@ -28,12 +29,12 @@ const chunk = Buffer.alloc(1024 * 1024);
 /** The worker processes of a run, and what they have recorded. None outlives this process. */
 export class Fleet {
   readonly events: Event[] = [];
-  readonly #settings: Omit<WorkerSettings, 'name' | 'number'>;
+  readonly #settings: Omit<WorkerSettings, 'name' | 'number' | 'instanceId'>;
   readonly #workspace = new Workspace(join(tmpdir(), 'faults-'));
   readonly #workers: Worker[] = [];
   #casualty: Error | undefined;
 
-  constructor(settings: Omit<WorkerSettings, 'name' | 'number'>) {
+  constructor(settings: Omit<WorkerSettings, 'name' | 'number' | 'instanceId'>) {
     this.#settings = settings;
   }
 
@@ -49,9 +50,20 @@ export class Fleet {
     const number = this.#workers.length + 1;
     const name = `${role}-${number}`;
     const history = openSync(join(this.#workspace.folder, `${name}.history`), 'a+');
-    const args = [`${role}.mjs`, JSON.stringify({ ...this.#settings, name, number })];
+    const taken = this.active(role).map((worker) => worker.instanceId);
+    const isFree = (worker: Worker) => worker.role === role && !taken.includes(worker.instanceId);
+    const instanceId = this.#workers.findLast(isFree)?.instanceId ?? name;
+    const args = [`${role}.mjs`, JSON.stringify({ ...this.#settings, name, number, instanceId })];
     const child = this.#workspace.spawn(name, process.execPath, args);
-    const worker = { name, role, process: child, dismissed: false, history, partialLine: '' };
+    const worker = {
+      name,
+      role,
+      instanceId,
+      process: child,
+      dismissed: false,
+      history,
+      partialLine: '',
+    };
     child.once('exit', (code, signal) => {
       const status = signal ?? code!;
       this.note(name, { type: 'exit', status });

@@ -9,7 +9,7 @@ import { checkRun, type Verdict } from '../check.js';
 import type { FaultKind } from '../fault-kinds.js';
 import { historyOf } from '../history.js';
 import { Random } from '../random.js';
-import { ROUTES, type RouteName } from '../workload.js';
+import { ROUTES, type GroupKind, type RouteName } from '../workload.js';
 import { Dependency } from './dependency.js';
 import { Fleet, type Role } from './fleet.js';
 import { Injector, type Stage } from './injector.js';
@@ -28,18 +28,29 @@ export interface Phase {
   /** The load goes on until this many are acknowledged. */
   records: number;
   bulkRate: number;
+  /** Under KIP-848 it must be the brokers' too. */
   sessionMs: number;
+  group: GroupKind;
   progress?: (line: string) => void;
 }
 
 /** Runs the workload through the faults, on new topics, and checks the history. */
 export async function runPhase(phase: Phase): Promise<Verdict> {
-  const { seed, brokers, routes, sessionMs, bulkRate } = phase;
+  const { seed, brokers, routes, sessionMs, bulkRate, group } = phase;
   const run = unique('faults');
   const inspector = new Inspector(brokers, run, routes);
   const dependency = new Dependency();
   const dependencyPort = await dependency.listen();
-  const fleet = new Fleet({ run, seed, brokers, routes, dependencyPort, sessionMs, bulkRate });
+  const fleet = new Fleet({
+    run,
+    seed,
+    brokers,
+    routes,
+    dependencyPort,
+    sessionMs,
+    bulkRate,
+    group,
+  });
   const redriver = new Redriver(phase, run, fleet);
   const history = historyOf(fleet.events, phase);
   try {

@@ -1,4 +1,5 @@
 import type { Socket } from 'node:net';
+import { ByteReader } from '../../../lib/driver/kafka/protocol/bytes.js';
 import { ApiKey } from '../../support/proxy.js';
 
 export interface SentCommit {
@@ -26,24 +27,16 @@ export function tapCommits(socket: Socket, onCommit: (commits: SentCommit[]) => 
 
 function parse(frame: Buffer): SentCommit[] {
   const version = frame.readInt16BE(2);
-  if (version !== 5) throw new Error(`The tap reads OffsetCommit 5 only, not ${version}.`);
-  let at = 8;
-  const take = (size: number) => frame.subarray(at, (at += size));
-  const text = () => take(Math.max(0, take(2).readInt16BE())).toString();
-  const list = <T>(read: () => T) => Array.from({ length: take(4).readInt32BE() }, read);
-
-  // The client id, group id, generation and member id.
-  text();
-  text();
-  take(4);
-  text();
-  return list(() => {
-    const topic = text();
-    return list(() => ({
-      topic,
-      partition: take(4).readInt32BE(),
-      offset: Number(take(8).readBigInt64BE()),
-      metadata: text(),
-    }));
-  }).flat();
+  if (version !== 9) throw new Error(`The tap reads OffsetCommit 9 only, not ${version}.`);
+  const clientIdEnd = 10 + frame.readInt16BE(8);
+  const from = new ByteReader(frame.subarray(clientIdEnd), true).endStruct();
+  from.string(); // the group id
+  from.skip(4).string(); // the generation and member id
+  from.string(); // the instance id
+  return from.partitions((topic, partition) => ({
+    topic,
+    partition,
+    offset: from.int64(),
+    metadata: from.skip(4).string(),
+  }));
 }

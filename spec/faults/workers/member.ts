@@ -1,3 +1,4 @@
+import kafkajs from 'kafkajs';
 import { KafkaBatchServer } from 'nestjs-kafka-transport';
 import { groupOf, LIMITS, logsOf, MANUAL, topicOf } from '../workload.js';
 import { tapCommits } from './commit-tap.js';
@@ -8,6 +9,12 @@ const logOf = new Map(
   settings.routes.flatMap(logsOf).map((log) => [topicOf(settings.run, log), log]),
 );
 const located = ({ topic, partition, offset }) => ({ log: logOf.get(topic)!, partition, offset });
+const GROUP_OPTIONS = {
+  cooperative: {},
+  eager: { partitionAssigners: [kafkajs.PartitionAssigners.roundRobin] },
+  'KIP-848': { groupProtocol: 'consumer' },
+  static: { groupInstanceId: settings.instanceId },
+} as const;
 const callKey = (topic: string, partition: number, offset: number, attempt: number) =>
   `${topic}/${partition}/${offset}/${attempt}`;
 
@@ -16,7 +23,7 @@ export class Member {
   #onClosed!: () => void;
   readonly server: KafkaBatchServer;
   readonly record: Participant['record'];
-  /** How many assignments have ended. */
+  /** How many revocations have ended. */
   assignment = 0;
   readonly closed = new Promise<void>((resolve) => (this.#onClosed = resolve));
   #closing = false;
@@ -38,7 +45,11 @@ export class Member {
             record({ type: 'commit', offsets });
           }),
       },
-      consumer: { ...commonOptions.consumer, groupId: settings.run + (manualAck ? MANUAL : '') },
+      consumer: {
+        ...commonOptions.consumer,
+        ...GROUP_OPTIONS[settings.group],
+        groupId: settings.run + (manualAck ? MANUAL : ''),
+      },
       run: manualAck ? { autoCommit: false } : { autoCommitInterval: 100 },
       subscribe: { fromBeginning: true },
       maxConcurrency: LIMITS.maxConcurrency,
@@ -92,8 +103,12 @@ export class Member {
       lastCommitFailed ||= text.startsWith(`The last commit of group ${groupId} `);
     });
     server.on('assigned', () => record({ type: 'assigned' }));
-    server.on('revoked', ({ lost }) => {
-      record({ type: 'revoked', lost, clean: !lost && !lastCommitFailed });
+    server.on('revoked', ({ lost, partitions: revoked }) => {
+      const partitions = revoked.map(({ topic, partition }) => ({
+        log: logOf.get(topic)!,
+        partition,
+      }));
+      record({ type: 'revoked', lost, clean: !lost && !lastCommitFailed, partitions });
       lastCommitFailed = false;
       this.assignment++;
     });

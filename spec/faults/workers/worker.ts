@@ -5,7 +5,7 @@ import { Logger } from '@nestjs/common';
 import type { EventOf, Fact } from '../../checker/history.js';
 import { startProxy, type KafkaProxy } from '../../support/proxy.js';
 import { now } from '../history.js';
-import { HEARTBEAT_MS, MANUAL, type RouteName } from '../workload.js';
+import { HEARTBEAT_MS, MANUAL, type GroupKind, type RouteName } from '../workload.js';
 
 export interface WorkerSettings {
   name: string;
@@ -17,6 +17,9 @@ export interface WorkerSettings {
   /** Of the handlers' dependency, on loopback. */
   dependencyPort: number;
   sessionMs: number;
+  group: GroupKind;
+  /** A worker takes that of the last one of its role that has ended. */
+  instanceId: string;
   /** Records a second for the batch route. */
   bulkRate: number;
 }

@@ -246,7 +246,7 @@ describe.concurrent.for(subjects)('the $name driver', ({ connect, newTopic }) =>
     await until(() => first.held);
     const second = join(driver, groupId, [a], {}, wishing(1));
     expect(await until(() => second.held)).toEqual([{ topic: a, partition: 1 }]);
-    second.member.rejoin([b]);
+    second.member.subscribe([b]);
     await until(() => second.held?.[0]?.topic === b && first.held);
     expect(first.held).toEqual([{ topic: a, partition: 2 }]);
     const leaderId = first.member.identity!.memberId;

@@ -34,7 +34,7 @@ describe.concurrent('the driver’s group member', () => {
     await grow(b, 3);
     await until(() => follower.held?.length === 3 && leader.held);
     expect(leader.held).toEqual([{ topic: a, partition: 0 }]);
-    follower.member.rejoin([unique('missing')]);
+    follower.member.subscribe([unique('missing')]);
     await until(() => follower.held?.length === 0);
   });
 

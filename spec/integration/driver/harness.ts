@@ -1,4 +1,4 @@
-import type { ConsumerConfig, KafkaConfig } from 'kafkajs';
+import type { KafkaConfig } from 'kafkajs';
 import type { TestContext } from 'vitest';
 import type { Driver, GroupConfig, Reader, WriteConfig } from '../../../lib/driver/driver.js';
 import { kafkaDriver } from '../../../lib/driver/kafka/index.js';
@@ -80,12 +80,13 @@ export function join(
   driver: Driver,
   groupId: string,
   topics: string[],
-  consumer: Partial<ConsumerConfig> = {},
+  consumer: Partial<GroupConfig['consumer']> = {},
   assigner?: GroupConfig['assigner'],
 ) {
   const state = {
     events: [] as string[],
     held: undefined as readonly TopicPartition[] | undefined,
+    revoked: [] as readonly TopicPartition[],
     heartbeats: 0,
     errors: [] as { error: Error; fatal: boolean }[],
     revoke: () => Promise.resolve(),
@@ -97,10 +98,11 @@ export function join(
         state.events.push('assigned');
         state.held = partitions;
       },
-      async onRevoke() {
+      async onRevoke(partitions) {
         state.events.push('revoke');
-        await state.revoke();
+        state.revoked = partitions;
         state.held = undefined;
+        await state.revoke();
       },
       onLost() {
         state.events.push('lost');

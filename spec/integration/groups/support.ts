@@ -24,6 +24,18 @@ export async function publish(topic: string, records: unknown[]) {
 /** The partitions that a server is working on now. */
 export const owned = ({ server }) => server.getHealth().groups.flatMap((one) => one.partitions);
 
+export const numbersOf = (partitions) => sorted(partitions.map(({ partition }) => partition));
+
+/** Until no rebalance is under way, and the servers have this many partitions each. */
+export const untilShared = (apps, sizes: number[]) =>
+  until(
+    () =>
+      apps.every(({ server }) =>
+        server.getHealth().groups.every((one) => one.state === 'joined'),
+      ) && apps.map((app) => owned(app).length).join() === sizes.join(),
+    `shares of ${sizes.join()}`,
+  );
+
 export async function membersOf(groupId: string) {
   return (await (await admin()).describeGroups([groupId])).groups[0].members;
 }

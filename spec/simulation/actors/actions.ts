@@ -97,7 +97,7 @@ export const ACTIONS: Record<string, (call: Call) => boolean | Promise<boolean>>
 function ack(call: Call): void {
   const { link } = call.service;
   // The last commit of a stop does not wait for the acknowledgement of a call that has returned.
-  const late = call.ended && link.stoppingSince !== undefined;
+  const late = call.ended && (link.revoking || link.drainingSince !== undefined);
   link.note({ type: 'ack', call: call.number, except: [...call.named], ...(late && { late }) });
   call.context.ack();
 }

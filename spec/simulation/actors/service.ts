@@ -4,7 +4,7 @@ import type { Position } from '../../checker/history.js';
 import { driverOf } from '../kafka/driver.js';
 import { Link } from '../kafka/link.js';
 import type { FaultyMember } from '../kafka/member.js';
-import { positionOf } from '../kafka/positions.js';
+import { placeOf, positionOf } from '../kafka/positions.js';
 import { handlerOptionsOf, serverOptionsOf } from '../scenario/options.js';
 import type { World } from '../world.js';
 import { Call } from './call.js';
@@ -27,14 +27,17 @@ export class Service {
   held = false;
   calls = 0;
   pendingEmits = 0;
-  #owned: string[] = [];
+  readonly #owned = new Set<string>();
   #draining = false;
 
-  constructor(world: World) {
+  constructor(world: World, eager = world.scenario.server.eager) {
     this.world = world;
     const link = (this.link = new Link(world, world.nextName('service'), true));
     const driver = driverOf(link, (member) => (this.member = member));
-    this.server = new KafkaBatchServer({ ...serverOptionsOf(world.scenario.server), driver });
+    this.server = new KafkaBatchServer({
+      ...serverOptionsOf({ ...world.scenario.server, eager }),
+      driver,
+    });
     const store: DedupeStore = {
       has: async (key) => world.dedupeKeys.has(key),
       add: async (key) => link.dead || world.dedupeKeys.add(key),
@@ -59,7 +62,7 @@ export class Service {
   }
 
   owns(topic: string, partition: number): boolean {
-    return this.#owned.includes(`${topic}/${partition}`);
+    return this.#owned.has(`${topic}/${partition}`);
   }
 
   async start(): Promise<void> {
@@ -92,7 +95,7 @@ export class Service {
 
   async drain(): Promise<void> {
     const { link, world } = this;
-    const since = (link.stoppingSince ??= world.clock.now);
+    const since = (link.drainingSince = world.clock.now);
     const { generation } = link;
     link.note({ type: 'draining' });
     for (const route of Object.keys(world.routes)) link.note({ type: 'paused', route });
@@ -101,13 +104,13 @@ export class Service {
     this.#draining = false;
     const isAlone = link.generation === generation && !link.revoking;
     link.note({ type: 'drained', clean: isAlone && this.#committedSince(since) });
-    if (!link.revoking) link.stoppingSince = undefined;
+    link.drainingSince = undefined;
   }
 
   noteHealth(): void {
     const { link, world } = this;
     const { status, reasons, inFlight, bufferedBytes } = this.server.getHealth();
-    const writes = [...link.writes].filter(({ generation }) => generation === link.generation);
+    const writes = [...link.writes].filter((write) => write.isCurrent());
     const unwrittenMs = Math.max(0, ...writes.map(({ at }) => world.clock.now - at));
     link.note({ type: 'health', status, inFlight, unwrittenMs, stuck: reasons.flatMap(stuckIn) });
     if (bufferedBytes > 0)
@@ -123,14 +126,15 @@ export class Service {
   #listen(): void {
     const { server, link, world } = this;
     server.on('assigned', ({ partitions }) => {
-      this.#owned = partitions.map(({ topic, partition }) => `${topic}/${partition}`);
+      for (const { topic, partition } of partitions) this.#owned.add(`${topic}/${partition}`);
       link.note({ type: 'assigned' });
     });
-    server.on('revoked', ({ lost }) => {
-      const clean = !lost && this.#committedSince(link.stoppingSince ?? 0);
-      link.note({ type: 'revoked', lost, clean });
-      this.#owned = [];
-      if (!this.#draining) link.stoppingSince = undefined;
+    server.on('revoked', ({ lost, partitions: revoked }) => {
+      const partitions = revoked.map(placeOf);
+      const since = Math.min(...partitions.map((one) => link.stoppingSince(one)));
+      link.note({ type: 'revoked', lost, clean: !lost && this.#committedSince(since), partitions });
+      for (const { topic, partition } of revoked) this.#owned.delete(`${topic}/${partition}`);
+      if (!lost && this.#owned.size > 0 && this.calls > 0) world.count('a partial revocation');
     });
     server.on('skipped', (event) => {
       const { reason } = event;

@@ -1,5 +1,6 @@
 import { KafkaTransportError, type ErrorCode } from 'nestjs-kafka-transport';
-import type { Fact } from '../../checker/history.js';
+import type { Fact, LogPartition } from '../../checker/history.js';
+import { partitionName } from '../../checker/records.js';
 import type { World } from '../world.js';
 import type { Fault } from './faults.js';
 
@@ -44,6 +45,12 @@ export class Waits {
   }
 }
 
+/** One stretch of owning a partition. */
+export interface Hold {
+  /** When its revocation began. */
+  revokedAt?: number;
+}
+
 /** One process's view of the network, which the parts of its driver share. */
 export class Link {
   readonly world: World;
@@ -54,13 +61,14 @@ export class Link {
   dead = false;
   /** Rises whenever the member gets or gives up partitions. */
   generation = 0;
-  /** When each write of replies or copies that is still unanswered began. */
-  readonly writes = new Set<{ at: number; generation: number }>();
+  /** By partition name, what the member has now. */
+  readonly holds = new Map<string, Hold>();
+  /** When each write of replies or copies that is still unanswered began, and for whom. */
+  readonly writes = new Set<{ at: number; isCurrent(): boolean }>();
   /** Commits on their way, and the time at which one last failed. */
   readonly commits = { pending: 0, failedAt: -1 };
-  /** When the rebalance, close or drain that is under way began. */
-  stoppingSince: number | undefined;
-  revoking = false;
+  /** When the drain that is under way began. */
+  drainingSince: number | undefined;
   readonly #waits: Waits[] = [];
   #closed = false;
 
@@ -70,10 +78,23 @@ export class Link {
     this.isService = isService;
   }
 
+  get revoking(): boolean {
+    return [...this.holds.values()].some(({ revokedAt }) => revokedAt !== undefined);
+  }
+
+  holdOf(one: LogPartition): Hold | undefined {
+    return this.holds.get(partitionName(one));
+  }
+
+  /** When the partition's rebalance, close or drain began. Infinity if none is under way. */
+  stoppingSince(one: LogPartition): number {
+    return Math.min(this.holdOf(one)?.revokedAt ?? Infinity, this.drainingSince ?? Infinity);
+  }
+
   /** The grace period is over, so the transport may have given up on what it waited for. */
-  get isPastGrace(): boolean {
+  isPastGrace(one: LogPartition): boolean {
     const { clock, scenario } = this.world;
-    return clock.now - (this.stoppingSince ?? Infinity) >= scenario.server.graceMs;
+    return clock.now - this.stoppingSince(one) >= scenario.server.graceMs;
   }
 
   note(fact: Fact): void {

@@ -5,9 +5,10 @@ import type {
   GroupMember,
 } from '../../../lib/driver/driver.js';
 import { MemoryMember } from '../../../lib/testing/memory/member.js';
+import { partitionName } from '../../checker/records.js';
 import type { Timer } from '../clock.js';
 import { refusal, type Link, type Waits } from './link.js';
-import { positionOf } from './positions.js';
+import { placeOf, positionOf } from './positions.js';
 
 export const offsetsOf = (commits: readonly Commit[]) =>
   commits.map((commit) => Object.assign(positionOf(commit), { metadata: commit.metadata }));
@@ -19,7 +20,6 @@ export class FaultyMember implements GroupMember {
   readonly #listener: GroupListener;
   readonly #waits: Waits;
   #inner: MemoryMember;
-  #assigned = false;
   #rejoining: Timer | undefined;
   #leaving = false;
 
@@ -37,7 +37,8 @@ export class FaultyMember implements GroupMember {
 
   commit(commits: readonly Commit[]): Promise<void> {
     const link = this.#link;
-    const { world, generation } = link;
+    const { world } = link;
+    const holds = commits.map((commit) => link.holdOf(placeOf(commit)));
     link.note({ type: 'commit', offsets: offsetsOf(commits) });
     return link.committing(async () => {
       const fault = world.faults.find('commit', commits);
@@ -45,7 +46,8 @@ export class FaultyMember implements GroupMember {
       await this.#waits.for(world.latency());
       if (fault?.how === 'fails') throw refusal('CONNECTION_FAILED');
       if (fault?.how === 'hangs') await this.#waits.out(fault);
-      if (link.generation !== generation) throw refusal('NOT_ASSIGNED');
+      const hasMoved = commits.some((commit, at) => link.holdOf(placeOf(commit)) !== holds[at]);
+      if (hasMoved) throw refusal('NOT_ASSIGNED');
       await this.#inner.commit(commits);
       world.note(link.name, { type: 'committed', offsets: offsetsOf(commits) });
       if (fault?.how === 'unanswered') await this.#waits.out(fault);
@@ -53,8 +55,12 @@ export class FaultyMember implements GroupMember {
     });
   }
 
-  rejoin(topics?: readonly string[]): void {
-    this.#inner.rejoin(topics);
+  subscribe(topics: readonly string[]): void {
+    this.#inner.subscribe(topics);
+  }
+
+  rejoin(): void {
+    this.#inner.rejoin();
   }
 
   leave(): Promise<void> {
@@ -65,10 +71,11 @@ export class FaultyMember implements GroupMember {
 
   /** Ends the session, and joins again after `ms`. False if it had nothing to lose. */
   expire(ms: number): boolean {
-    if (!this.#assigned) return false;
-    this.#endGeneration();
+    if (this.#inner.ownership.isIdle) return false;
+    this.#link.generation++;
     this.#inner.drop();
     this.#listener.onLost(refusal('NOT_ASSIGNED'));
+    this.#link.holds.clear();
     if (this.#leaving) return true;
     this.#rejoining = this.#link.world.clock.after(ms, () => (this.#inner = this.#join()));
     return true;
@@ -80,33 +87,29 @@ export class FaultyMember implements GroupMember {
     this.#inner.drop();
   }
 
-  #endGeneration(): void {
-    this.#assigned = false;
-    this.#link.revoking = false;
-    this.#link.generation++;
-  }
-
   #join(): MemoryMember {
     const link = this.#link;
     const listener = this.#listener;
     const group = link.world.broker.group(this.#config.consumer.groupId);
     return new MemoryMember(group, this.#config, {
       onAssigned: (partitions) => {
-        this.#assigned = true;
         link.generation++;
+        for (const one of partitions.map(placeOf)) {
+          link.holds.set(partitionName(one), link.holdOf(one) ?? {});
+        }
         if (!link.dead) listener.onAssigned(partitions);
       },
-      onRevoke: async () => {
+      onRevoke: async (partitions) => {
         // The group waits for a dead member until its session has run out.
         if (link.dead) return new Promise(() => undefined);
-        if (!this.#assigned) return;
-        const { generation } = link;
-        link.stoppingSince ??= link.world.clock.now;
-        link.revoking = true;
-        link.note({ type: 'revoking' });
-        await listener.onRevoke();
+        const places = partitions.map(placeOf);
+        const holds = places.map((one) => link.holdOf(one)!);
+        for (const hold of holds) hold.revokedAt = link.world.clock.now;
+        link.note({ type: 'revoking', partitions: places });
+        await listener.onRevoke(partitions);
         if (link.dead) return new Promise(() => undefined);
-        if (link.generation === generation) this.#endGeneration();
+        link.generation++;
+        for (const [name, hold] of link.holds) if (holds.includes(hold)) link.holds.delete(name);
       },
       onLost: (error) => listener.onLost(error),
       onHeartbeat: () => listener.onHeartbeat(),

@@ -21,6 +21,8 @@ export function logOf(topic: string): string {
   return logOfStage(route, Number(stage));
 }
 
+export const placeOf = ({ topic, partition }: TopicPartition) => ({ log: logOf(topic), partition });
+
 export function positionOf({ topic, partition, offset }: TopicPartition & { offset: number }) {
   return { log: logOf(topic), partition, offset };
 }

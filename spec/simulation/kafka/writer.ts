@@ -39,7 +39,9 @@ export class FaultyWriter implements Producer, Transactor {
   async write(write: PartitionWrite, deadline: number) {
     const link = this.#link;
     const awaited = this.#awaitedIn([write]);
-    const pending = { at: link.world.clock.now, generation: link.generation };
+    const holds = new Map(awaited.map((one) => [one, link.holdOf(one)]));
+    const isStillHeld = (one: Awaited) => !!holds.get(one) && link.holdOf(one) === holds.get(one);
+    const pending = { at: link.world.clock.now, isCurrent: () => awaited.some(isStillHeld) };
     if (awaited.length > 0) link.writes.add(pending);
     try {
       const fault = this.#faultOf([write]);
@@ -54,7 +56,7 @@ export class FaultyWriter implements Producer, Transactor {
       this.#noteStored(awaited);
       if (fault?.how === 'unanswered') await this.#waits.out(fault, deadline);
       await this.#waits.for(link.world.latency());
-      if (pending.generation === link.generation && !link.isPastGrace) this.#noteAnswered(awaited);
+      this.#noteAnswered(awaited.filter((one) => isStillHeld(one) && !link.isPastGrace(one)));
       return receipt;
     } finally {
       link.writes.delete(pending);

@@ -66,6 +66,7 @@ function drawServer(random: Random): ServerPlan {
   return {
     graceMs: random.pick([100, 1000, 10_000]),
     stuckMs: random.pick([300, 1000, 60_000]),
+    eager: maybe(0.2, [true]),
     manualAck: maybe(0.3, [true]),
     commitIntervalMs: maybe(0.7, [10, 100]),
     commitThreshold: maybe(0.2, [1, 3]),

@@ -1,3 +1,4 @@
+import kafkajs from 'kafkajs';
 import { isOutageError, MemoryDedupeStore } from 'nestjs-kafka-transport';
 import type {
   DedupeStore,
@@ -120,9 +121,10 @@ export function describeRoute(plan: RoutePlan, { manualAck }: ServerPlan): Route
 }
 
 export function serverOptionsOf(server: ServerPlan): KafkaBatchServerOptions {
+  const partitionAssigners = server.eager ? [kafkajs.PartitionAssigners.roundRobin] : [];
   return {
     // A start gives up after this many failures, and faults may cause a dozen.
-    consumer: { groupId: 'group', retry: { retries: 1000 } },
+    consumer: { groupId: 'group', retry: { retries: 1000 }, partitionAssigners },
     postfixId: '',
     subscribe: { fromBeginning: true },
     run: {

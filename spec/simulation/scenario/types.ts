@@ -70,6 +70,8 @@ export interface EventPlan {
 export interface ServerPlan {
   graceMs: number;
   stuckMs: number;
+  /** It has `partitionAssigners`, so each rebalance revokes everything. */
+  eager?: boolean;
   manualAck?: boolean;
   commitIntervalMs?: number;
   commitThreshold?: number;

@@ -1,32 +1,27 @@
 import kafkajs, { type Assigner as KafkaJsAssigner, type Cluster as KafkaJsCluster } from 'kafkajs';
 import { describe } from '../../../text.js';
-import type { Assigner, GroupConfig } from '../../driver.js';
-import { roundRobin } from '../../round-robin.js';
+import { assignersOf } from '../../assigners/defaults.js';
+import { withoutHeldElsewhere } from '../../assigners/sticky.js';
+import type { Assigner, GroupConfig, Subscription } from '../../driver.js';
 import type { Cluster } from '../cluster/cluster.js';
 import { ignore } from '../cluster/lifetime.js';
-import { ByteWriter } from '../protocol/bytes.js';
 import {
   decodeSubscription,
   encodeAssignment,
   encodeSubscription,
 } from '../protocol/consumer-protocol.js';
 import { Fault } from '../protocol/faults.js';
-import type { JoinedMember } from '../protocol/requests/group.js';
+import type { JoinedMember, Share } from '../protocol/requests/group.js';
 
 /** The assigners that one member offers: the user's kafkajs ones first, then the driver's. */
 export class Assigners {
-  readonly #own: Assigner;
+  readonly #own: Assigner[];
   readonly #foreign: KafkaJsAssigner[] = [];
   readonly #view: KafkaJsCluster | undefined;
-  #partitionTotal = 0;
 
-  constructor(cluster: Cluster, { consumer, assigner }: GroupConfig) {
-    this.#own = assigner ?? {
-      name: 'RoundRobinAssigner',
-      // A follower's join starts a rebalance only if its metadata differs, as it must on growth.
-      userData: () => new ByteWriter().int16(1).int32(this.#partitionTotal).toBuffer(),
-      assign: roundRobin,
-    };
+  constructor(cluster: Cluster, config: GroupConfig) {
+    const { consumer, assigner } = config;
+    this.#own = assignersOf(config);
     // Ours stands in for kafkajs's round robin, which ignores what the other members read.
     const factories = (consumer.partitionAssigners ?? []).filter(
       (factory) => assigner !== undefined || factory !== kafkajs.PartitionAssigners.roundRobin,
@@ -39,15 +34,18 @@ export class Assigners {
     );
   }
 
+  /** A follower's join starts a rebalance only if its metadata differs, as the generation does. */
   protocols(
-    topics: readonly string[],
-    partitionCounts: ReadonlyMap<string, number>,
+    state: Omit<Subscription, 'memberId' | 'userData'>,
   ): { name: string; metadata: Buffer }[] {
-    this.#partitionTotal = topics.reduce((sum, name) => sum + (partitionCounts.get(name) ?? 0), 0);
-    const offers = this.#foreign.map((assigner) => assigner.protocol({ topics: [...topics] }));
-    const { name } = this.#own;
-    if (offers.some((offer) => offer.name === name)) return offers;
-    return [...offers, { name, metadata: encodeSubscription(topics, this.#own.userData()) }];
+    const offers = this.#foreign.map((one) => one.protocol({ topics: [...state.topics] }));
+    const own = this.#own.filter(({ name }) => !offers.some((offer) => offer.name === name));
+    return offers.concat(
+      own.map((one) => ({
+        name: one.name,
+        metadata: encodeSubscription({ ...state, userData: one.userData() }),
+      })),
+    );
   }
 
   async assign(
@@ -55,7 +53,7 @@ export class Assigners {
     members: JoinedMember[],
     topics: readonly string[],
     partitionCounts: ReadonlyMap<string, number>,
-  ): Promise<{ memberId: string; memberAssignment: Buffer }[]> {
+  ): Promise<Share[]> {
     const foreign = this.#foreign.find(({ name }) => name === protocol);
     try {
       if (foreign && this.#view) {
@@ -65,7 +63,14 @@ export class Assigners {
         const known = topics.filter((topic) => partitionCounts.has(topic));
         return await foreign.assign({ members, topics: known });
       }
-      const shares = this.#own.assign(members.map(decodeSubscription), partitionCounts);
+      const own = this.#own.find(({ name }) => name === protocol);
+      if (!own) throw new Error('this member did not offer it');
+      const subscriptions = members.map(decodeSubscription);
+      // Members own partitions under an eager assigner too, in the rebalance that changes to it.
+      const shares = withoutHeldElsewhere(
+        own.assign(subscriptions, partitionCounts),
+        subscriptions,
+      );
       return members.map(({ memberId }) => ({
         memberId,
         memberAssignment: encodeAssignment(shares.get(memberId) ?? []),

@@ -100,6 +100,8 @@ export const PASSING = new Set<Answer | undefined>([
 ]);
 
 const NO_RIGHT = "Check the ACLs of this client's principal.";
+const SHARED_INSTANCE_ID =
+  'Another live member has the same consumer.groupInstanceId. Give each instance its own.';
 
 export const MEANINGS: Partial<Record<Answer, readonly [ErrorCode, string?]>> = {
   UNKNOWN_TOPIC_OR_PARTITION: ['UNKNOWN_TOPIC', 'The topic or partition does not exist.'],
@@ -123,6 +125,9 @@ export const MEANINGS: Partial<Record<Answer, readonly [ErrorCode, string?]>> = 
     'Its other members offer none of the partition assigners of this one.',
   ],
   INVALID_GROUP_ID: ['GROUP_FAILED'],
+  FENCED_INSTANCE_ID: ['GROUP_FAILED', SHARED_INSTANCE_ID],
+  UNRELEASED_INSTANCE_ID: ['GROUP_FAILED', SHARED_INSTANCE_ID],
+  UNSUPPORTED_ASSIGNOR: ['INVALID_OPTIONS', 'Check consumer.groupRemoteAssignor.'],
   INVALID_SESSION_TIMEOUT: [
     'GROUP_FAILED',
     "consumer.sessionTimeout must lie between the broker's group.min.session.timeout.ms and " +

@@ -4,34 +4,58 @@ import { ByteReader, ByteWriter } from './bytes.js';
 import type { JoinedMember } from './requests/group.js';
 
 const NOTHING = Buffer.alloc(0);
+/** Version 1 adds the owned partitions (KIP-429), and 2 the generation. Readers of 0 stop early. */
+const VERSION = 2;
 
-export function encodeSubscription(topics: readonly string[], userData: Buffer): Buffer {
-  const out = new ByteWriter().int16(0);
-  return out
-    .array(topics, (topic) => out.string(topic))
-    .bytes(userData)
-    .toBuffer();
+export function encodeSubscription(subscription: Omit<Subscription, 'memberId'>): Buffer {
+  const { topics, userData, owned, generation } = subscription;
+  const out = new ByteWriter().int16(VERSION);
+  out.array(topics, (topic) => out.string(topic));
+  return out.bytes(userData).partitions(owned).int32(generation).toBuffer();
 }
 
 /** What cannot be read counts as absent: one odd member must not stop the whole group. */
 export function decodeSubscription({ memberId, memberMetadata }: JoinedMember): Subscription {
   const from = new ByteReader(memberMetadata);
-  let topics: string[] = [];
+  const found: { -readonly [Key in keyof Subscription]: Subscription[Key] } = {
+    memberId,
+    topics: [],
+    userData: NOTHING,
+    owned: [],
+    generation: -1,
+  };
   try {
-    topics = [...new Set(from.skip(2).array(() => from.string()))];
+    const version = from.int16();
     // Names that Kafka would never accept may not even fit in a metadata request.
-    topics = topics.filter((topic) => topic.length > 0 && topic.length < 250);
-    return { memberId, topics, userData: from.bytes() };
+    found.topics = [...new Set(from.array(() => from.string()))].filter(
+      (topic) => topic.length > 0 && topic.length < 250,
+    );
+    found.userData = from.bytes();
+    if (version >= 1) found.owned = readPartitions(from);
+    if (version >= 2) found.generation = from.int32();
   } catch {
-    return { memberId, topics, userData: NOTHING };
+    // The fields before the damage stand.
   }
+  return found;
 }
 
+/** It has no user data, with which a broker would refuse to convert the group to KIP-848. */
 export function encodeAssignment(partitions: readonly TopicPartition[]): Buffer {
-  return new ByteWriter().int16(0).partitions(partitions).bytes(NOTHING).toBuffer();
+  return new ByteWriter().int16(VERSION).partitions(partitions).bytes(NOTHING).toBuffer();
 }
 
-export function decodeAssignment(bytes: Buffer): TopicPartition[] {
-  if (bytes.length === 0) return [];
-  return new ByteReader(bytes).skip(2).partitions((topic, partition) => ({ topic, partition }));
+export interface Assignment {
+  readonly partitions: TopicPartition[];
+  /** Its maker has read which partitions the members own. */
+  readonly heedsOwners: boolean;
+}
+
+export function decodeAssignment(bytes: Buffer): Assignment {
+  if (bytes.length === 0) return { partitions: [], heedsOwners: false };
+  const from = new ByteReader(bytes);
+  return { heedsOwners: from.int16() >= VERSION, partitions: readPartitions(from) };
+}
+
+function readPartitions(from: ByteReader): TopicPartition[] {
+  return from.partitions((topic, partition) => ({ topic, partition }));
 }

@@ -39,7 +39,10 @@ export function answered(error: unknown, ...answers: Answer[]): boolean {
 
 /** The coordinator does not count the sender among the group's current generation. */
 export function isOutOfGeneration(error: unknown): boolean {
-  return answered(error, 'UNKNOWN_MEMBER_ID', 'ILLEGAL_GENERATION', 'REBALANCE_IN_PROGRESS');
+  return (
+    answered(error, 'UNKNOWN_MEMBER_ID', 'ILLEGAL_GENERATION', 'REBALANCE_IN_PROGRESS') ||
+    answered(error, 'FENCED_MEMBER_EPOCH', 'STALE_MEMBER_EPOCH')
+  );
 }
 
 /** The connection failed or was refused, so the request got no answer. */

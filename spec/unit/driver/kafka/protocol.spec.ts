@@ -13,7 +13,7 @@ import {
 } from '../../../../lib/driver/kafka/protocol/consumer-protocol.js';
 import { refusal } from '../../../../lib/driver/kafka/protocol/faults.js';
 import { Frames } from '../../../../lib/driver/kafka/protocol/frames.js';
-import { roundRobin } from '../../../../lib/driver/round-robin.js';
+import { roundRobin } from '../../../../lib/driver/assigners/round-robin.js';
 
 const seeded = { seed: 7, numRuns: 300 };
 const bytes = fc.uint8Array({ maxLength: 60 }).map((array) => Buffer.from(array));
@@ -81,16 +81,31 @@ describe('assignment', () => {
   it('uses kafkajs’s formats, whatever a topic is called', () => {
     const { MemberAssignment, MemberMetadata } = kafkajs.AssignerProtocol;
     const userData = Buffer.from('data');
-    expect(encodeSubscription(['a', 'b'], userData)).toEqual(
-      MemberMetadata.encode({ version: 0, topics: ['a', 'b'], userData }),
-    );
+    const state = {
+      topics: ['a', 'b'],
+      userData,
+      owned: [{ topic: 'b', partition: 1 }],
+      generation: 9,
+    };
+    const memberMetadata = encodeSubscription(state);
+    expect(MemberMetadata.decode(memberMetadata)).toMatchObject({ topics: ['a', 'b'], userData });
+    expect(decodeSubscription({ memberId: 'm', memberMetadata })).toEqual({
+      memberId: 'm',
+      ...state,
+    });
+    const theirs = MemberMetadata.encode({ version: 0, topics: ['a'], userData });
+    expect(decodeSubscription({ memberId: 'm', memberMetadata: theirs })).toMatchObject({
+      topics: ['a'],
+      userData,
+      owned: [],
+    });
     expect(MemberAssignment.decode(encodeAssignment([{ topic: 'a', partition: 3 }]))).toMatchObject(
       {
         assignment: { a: [3] },
       },
     );
     const odd = ['__proto__', 'constructor'].map((topic) => ({ topic, partition: 1 }));
-    expect(decodeAssignment(encodeAssignment(odd))).toEqual(odd);
+    expect(decodeAssignment(encodeAssignment(odd)).partitions).toEqual(odd);
   });
 
   it('survives any member metadata', () => {

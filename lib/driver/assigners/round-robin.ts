@@ -1,5 +1,5 @@
-import type { Subscription } from './driver.js';
-import type { TopicPartition } from './records.js';
+import type { Subscription } from '../driver.js';
+import type { TopicPartition } from '../records.js';
 
 /** Deals each topic's partitions to the members that read it. */
 export function roundRobin(

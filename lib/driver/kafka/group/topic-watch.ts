@@ -1,0 +1,47 @@
+import type { Lifetime } from '../cluster/lifetime.js';
+import { backoff } from '../cluster/retry.js';
+import { Code } from '../protocol/codes.js';
+import { check } from '../protocol/faults.js';
+import type { ProtocolHost } from './protocol.js';
+
+const LONGEST_POLL_MS = 30_000;
+
+/** Topics as they were at a join. Missing ones have no count. */
+export interface TopicSizes {
+  readonly topics: readonly string[];
+  readonly counts: ReadonlyMap<string, number>;
+}
+
+/** Missing topics are left out, as are refused ones that are not `required`. */
+export async function measureTopics(
+  { cluster, coordinator }: ProtocolHost,
+  topics: readonly string[],
+  required: readonly string[],
+): Promise<TopicSizes> {
+  const answer = await cluster.refresh(topics);
+  const counts = new Map<string, number>();
+  for (const name of topics) {
+    const topic = answer.topics.get(name);
+    if (topic?.code === 0) counts.set(name, topic.leaders.size);
+    else if (topic && topic.code !== Code.UNKNOWN_TOPIC_OR_PARTITION && required.includes(name)) {
+      check(topic.code, `read topic "${name}" in ${coordinator.subject}`);
+    }
+  }
+  return { topics, counts };
+}
+
+/** Resolves once a topic has appeared, has grown, or was created again with fewer partitions. */
+export async function awaitResize(
+  host: ProtocolHost,
+  life: Lifetime,
+  { topics, counts }: TopicSizes,
+): Promise<void> {
+  const interval = Math.min(host.config.consumer.metadataMaxAge ?? Infinity, LONGEST_POLL_MS);
+  // A topic that was missing is probably being created.
+  const first = counts.size < topics.length ? 250 : interval;
+  for (let polls = 0; ; polls++) {
+    await life.sleep(Math.max(backoff(polls, first, interval), 100));
+    const now = await life.guard(measureTopics(host, topics, []).catch(() => ({ counts })));
+    if ([...now.counts].some(([topic, count]) => count !== counts.get(topic))) return;
+  }
+}
