@@ -1,6 +1,7 @@
 import { Controller, Logger, Module, type ModuleMetadata } from '@nestjs/common';
 import { NestFactory } from '@nestjs/core';
 import { Ctx, EventPattern, MessagePattern, Payload } from '@nestjs/microservices';
+import kafkajs from 'kafkajs';
 import {
   BatchProcessor,
   HandlerOptions,
@@ -46,6 +47,9 @@ export const onRequest = (pattern, handle, options: KafkaBatchOptions = {}, ...d
 
 export const onBatch = (pattern, handle, options: KafkaBatchOptions = {}, ...decorators) =>
   controller(handle, BatchProcessor(pattern, options), ...decorators);
+
+/** Consumer options with which each rebalance revokes every partition. */
+export const EAGER = { partitionAssigners: [kafkajs.PartitionAssigners.roundRobin] };
 
 export function moduleOf(metadata: ModuleMetadata) {
   @Module(metadata)

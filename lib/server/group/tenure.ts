@@ -35,6 +35,7 @@ interface Holding {
 export class Tenure {
   readonly #host: TenureHost;
   readonly #holdings = new Map<string, Holding>();
+  #opening: Promise<void> | undefined;
 
   constructor(host: TenureHost) {
     this.#host = host;
@@ -78,24 +79,10 @@ export class Tenure {
   }
 
   /** Fixes and stores the new partitions' start positions, then starts them. One call at a time. */
-  async open(member: GroupMember): Promise<void> {
-    const fresh = this.#unopened;
-    if (fresh.length === 0) return;
-    const { services, groupId, subscription } = this.#host;
-    // Fencing comes first: until then, an earlier owner could still commit.
-    await Promise.all(fresh.map((holding) => this.#fence(holding)));
-    const assigned = fresh.map((holding) => holding.assigned);
-    const found = await services.driver.fetchCommits(groupId, assigned);
-    const staying = (): Map<string, Holding> =>
-      new Map(fresh.filter((one) => !one.ending).map((one) => [partitionId(one.assigned), one]));
-    const { starts, unstored } = await this.#startsOf(assigned, found);
-    const owned = staying();
-    const toStore = unstored.filter((commit) => owned.has(partitionId(commit)));
-    if (toStore.length > 0) await member.commit(toStore);
-    const stillOwned = staying();
-    const stored = starts.filter((commit) => stillOwned.has(partitionId(commit)));
-    if (stored.length > 0) subscription.onStored(stored);
-    for (const commit of stored) this.#start(stillOwned.get(partitionId(commit))!, commit);
+  open(member: GroupMember): Promise<void> {
+    const opening = this.#open(member, this.#unopened);
+    this.#opening = opening.catch(() => undefined);
+    return opening;
   }
 
   /** Lets their running work end, commits, and gives them up. */
@@ -106,7 +93,13 @@ export class Tenure {
   ): Promise<void> {
     const holdings = partitions.flatMap((one) => this.#holdings.get(partitionId(one)) ?? []);
     for (const holding of holdings) holding.ending = true;
-    await this.#commitAfter(holdings, graceMs, (one) => one.stop(graceMs, reason));
+    await Promise.all([
+      this.#commitAfter(holdings, graceMs, (one) => one.stop(graceMs, reason)),
+      // A member that finds some start positions stored takes the others for new partitions.
+      this.#opening &&
+        holdings.some(({ isOpen }) => !isOpen) &&
+        within(this.#host.services.clock, LAST_COMMIT_MS, this.#opening),
+    ]);
     this.#abort(holdings, reason);
   }
 
@@ -132,10 +125,29 @@ export class Tenure {
     return this.#holdings.get(partitionId(holding.assigned)) === holding;
   }
 
+  async #open(member: GroupMember, fresh: readonly Holding[]): Promise<void> {
+    const { services, groupId } = this.#host;
+    // Fencing comes first: until then, an earlier owner could still commit.
+    await Promise.all(fresh.map((holding) => this.#fence(holding)));
+    const assigned = fresh.map((holding) => holding.assigned);
+    const found = await services.driver.fetchCommits(groupId, assigned);
+    const { starts, unstored } = await this.#startsOf(assigned, found);
+    const byId = new Map(fresh.map((holding) => [partitionId(holding.assigned), holding]));
+    const holdingOf = (commit: Commit): Holding[] =>
+      [byId.get(partitionId(commit)) ?? []].flat().filter((holding) => this.#isHeld(holding));
+    const toStore = unstored.filter((commit) => holdingOf(commit).length > 0);
+    if (toStore.length > 0) await member.commit(toStore);
+    for (const commit of starts) {
+      for (const holding of holdingOf(commit)) this.#start(holding, commit);
+    }
+  }
+
   #start(holding: Holding, commit: Commit): void {
+    const { subscription } = this.#host;
     holding.isOpen = true;
-    const binding = this.#host.subscription.binding(commit.topic);
-    if (!binding) return;
+    subscription.onStored([commit]);
+    const binding = subscription.binding(commit.topic);
+    if (!binding || holding.ending) return;
     const state = this.#host.stateOf(binding.route);
     const { transactor } = holding;
     holding.partition = new Partition(this.#host, { commit, binding, state, transactor });

@@ -3,6 +3,7 @@ import { InMemoryKafka } from 'nestjs-kafka-transport/testing';
 import { describe, expect, it } from 'vitest';
 import type { Driver } from '../../../lib/driver/driver.js';
 import { RECORD_OVERHEAD } from '../../../lib/driver/records.js';
+import { EAGER } from '../../support/app.js';
 import { createTopic, gate, unique, until } from '../../support/kafka.js';
 import { batch, follow, inAMinute, join, start, WRITE } from '../driver/harness.js';
 
@@ -198,9 +199,12 @@ describe.concurrent.for(subjects)('the $name driver', ({ connect, newTopic }) =>
     expect(missing.troubles).toMatchObject([{ code: 'UNKNOWN_TOPIC' }]);
   });
 
-  it('keeps beating and committing while it revokes, and only then hands over', async (t) => {
+  it.for([
+    { how: 'all', consumer: EAGER, count: 2, joins: [] },
+    { how: 'one', consumer: {}, count: 1, joins: ['assigned'] },
+  ])('beats and commits while it revokes $how, and only then hands over', async (row, t) => {
     const [driver, topic, groupId] = [connect(t), await newTopic(2), unique()];
-    const first = join(driver, groupId, [topic]);
+    const first = join(driver, groupId, [topic], row.consumer);
     await until(() => first.held?.length === 2);
     const drained = gate();
     first.revoke = drained.wait;
@@ -210,7 +214,8 @@ describe.concurrent.for(subjects)('the $name driver', ({ connect, newTopic }) =>
     await until(() => first.heartbeats > beats + 3);
     const commits = [...at(topic, 5, 0, 'note'), ...at(topic, 6, 1)];
     await first.member.commit(commits);
-    expect(second.events).toEqual([]);
+    await until(() => second.events.length === row.joins.length);
+    expect([first.revoked.length, second.held ?? []]).toEqual([row.count, []]);
     drained.open();
     await until(() => first.held?.length === 1 && second.held?.length === 1);
 
@@ -223,7 +228,7 @@ describe.concurrent.for(subjects)('the $name driver', ({ connect, newTopic }) =>
     await expect(second.member.commit(at(topic, 9))).rejects.toMatchObject({
       code: 'NOT_ASSIGNED',
     });
-    expect(second.events).toEqual(['assigned', 'revoke']);
+    expect(second.events).toEqual([...row.joins, 'assigned', 'revoke']);
     const complaints = driver.lines.filter((line) => /^(warn|error)/.test(line));
     expect([first.errors, complaints]).toEqual([[], []]);
   });

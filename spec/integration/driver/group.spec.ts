@@ -1,5 +1,6 @@
 import kafkajs, { type PartitionAssigner } from 'kafkajs';
 import { describe, expect, it } from 'vitest';
+import { EAGER } from '../../support/app.js';
 import {
   admin,
   brokers,
@@ -118,7 +119,7 @@ describe.concurrent('the driver’s group member', () => {
   it('leaves in the middle of a join, and when the broker is away', async (t) => {
     const [topic, groupId] = [await createTopic(unique()), unique()];
     const { driver, proxy } = await startProxied(t);
-    const slow = join(driver, groupId, [topic], { rebalanceTimeout: 600_000 });
+    const slow = join(driver, groupId, [topic], { rebalanceTimeout: 600_000, ...EAGER });
     await until(() => slow.held);
     const drained = gate();
     slow.revoke = drained.wait;

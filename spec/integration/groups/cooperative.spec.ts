@@ -1,6 +1,5 @@
-import kafkajs from 'kafkajs';
 import { describe, expect, it } from 'vitest';
-import { onEvent, startApp } from '../../support/app.js';
+import { EAGER, onEvent, startApp } from '../../support/app.js';
 import { admin, createTopic, gate, produce, unique, until } from '../../support/kafka.js';
 import { ApiKey, startProxy } from '../../support/proxy.js';
 import {
@@ -97,6 +96,27 @@ describe.concurrent.for(['classic', 'consumer'] as const)('a %s group', (groupPr
     const kept = attempts[owned(first)[0].partition];
     expect(kept).toEqual(sorted(kept));
     expect(inits()).toBe(initsBefore);
+  });
+
+  it('cuts off only the call of the partition that moves, when the grace period ends', async (test) => {
+    const topic = await createTopic(unique(), { partitions: 2 });
+    const slow = gate();
+    const calls = [];
+    const handle = (_, context) => {
+      calls.push({ partition: context.getPartition(), signal: context.getSignal() });
+      return slow.promise;
+    };
+    const options = { ...optionsOf(), gracePeriod: 200 };
+    const first = await startApp(test, [onEvent(topic, handle)], options);
+    await produceRound(topic, 2, 0);
+    await until(() => calls.length === 2);
+    const second = await startApp(test, [onEvent(topic, handle)], options);
+    await until(() => calls.length === 3);
+    const moved = numbersOf(owned(second));
+    expect(numbersOf(calls.filter(({ signal }) => signal.aborted))).toEqual(moved);
+    slow.open();
+    await untilCommitted(first.groupId, topic, [1, 1]);
+    expect(numbersOf(calls.slice(2))).toEqual(moved);
   });
 
   it('lets the others rebalance and commit while one member drains for its close', async (test) => {
@@ -201,7 +221,7 @@ describe.concurrent('the choice of a protocol', () => {
     expect(await protocolOf(first.groupId)).toBe('cooperative-sticky');
     await produceRound(topic, 4, 0);
     await until(() => calls.length === 4);
-    const eager = await start({ partitionAssigners: [kafkajs.PartitionAssigners.roundRobin] });
+    const eager = await start(EAGER);
     expect([await protocolOf(first.groupId), owned(eager)]).toEqual(['RoundRobinAssigner', []]);
     slow.open();
     await untilShared([first, eager], [2, 2]);

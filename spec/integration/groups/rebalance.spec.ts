@@ -1,14 +1,22 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { EventPattern } from '@nestjs/microservices';
 import { describe, expect, it } from 'vitest';
-import { controller, onEvent, startApp } from '../../support/app.js';
+import { EAGER, controller, onEvent, startApp } from '../../support/app.js';
 import { createTopic, gate, produce, unique, until } from '../../support/kafka.js';
-import { offsetsOf, owned, publish, range, sorted, untilCommitted } from './support.js';
+import {
+  offsetsOf,
+  owned,
+  publish,
+  range,
+  sorted,
+  untilCommitted,
+  untilShared,
+} from './support.js';
 
 describe.concurrent('a group', () => {
-  it('drops queued work in a rebalance, signals running work, and ignores its late end', async (test) => {
+  it('drops queued work in an eager rebalance, signals running work, and ignores its late end', async (test) => {
     const topic = await createTopic(unique(), { partitions: 2 });
-    const options = { consumer: { groupId: unique() }, gracePeriod: 500 };
+    const options = { consumer: { groupId: unique(), ...EAGER }, gracePeriod: 500 };
     const late = gate();
     const calls = [];
     const handler = (member: string) =>
@@ -61,8 +69,8 @@ describe.concurrent('a group', () => {
     );
     await untilCommitted(follower.groupId, second, [1, 1, 1, 1]);
     expect(seen.sort()).toEqual(['v0', 'v1', 'v2', 'v3']);
-    await until(() => owned(leader).length > 0);
-    expect(owned(leader).map(({ topic }) => topic)).toEqual([first, first]);
+    await untilShared([leader, follower], [4, 4]);
+    expect(owned(leader).map(({ topic }) => topic)).toEqual(Array(4).fill(first));
   });
 
   it('gives each server only the handlers that are bound to it', async (test) => {
@@ -102,7 +110,7 @@ describe.concurrent('a group', () => {
           { concurrency: 64 },
         ),
       ];
-      const options = { consumer: { groupId: unique() }, gracePeriod: 50_000 };
+      const options = { consumer: { groupId: unique(), ...EAGER }, gracePeriod: 50_000 };
       const first = await startApp(test, handlers(), options);
       await publish(
         topic,

@@ -85,7 +85,7 @@ describe.concurrent('getLag', () => {
     const other = await startApp(test, [onEvent(topic, handle)], options);
     const handlers = [onEvent(topic, handle), onEvent(topic, handle, { groupId: audit })];
     const asked = await startApp(test, handlers, options);
-    expect(owned(asked)).toHaveLength(3);
+    await until(() => owned(asked).length === 3);
     for (const { server } of [other, asked]) server.pause();
     await produce(
       topic,

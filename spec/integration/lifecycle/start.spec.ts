@@ -3,7 +3,15 @@ import { NestFactory } from '@nestjs/core';
 import { KafkaBatchClient, KafkaBatchServer, NonRetriableError } from 'nestjs-kafka-transport';
 import { firstValueFrom } from 'rxjs';
 import { describe, expect, it } from 'vitest';
-import { createApp, logger, moduleOf, onEvent, onRequest, startApp } from '../../support/app.js';
+import {
+  EAGER,
+  createApp,
+  logger,
+  moduleOf,
+  onEvent,
+  onRequest,
+  startApp,
+} from '../../support/app.js';
 import { brokers, createTopic, gate, produce, readAll } from '../../support/kafka.js';
 import { unique, until } from '../../support/kafka.js';
 import { ApiKey, startProxy } from '../../support/proxy.js';
@@ -124,7 +132,7 @@ describe.concurrent('listen', () => {
 
   it('is ended by a close while it waits for the group, which it leaves', async (test) => {
     const topic = await createTopic(unique());
-    const options = { consumer: { groupId: unique() }, gracePeriod: 50_000 };
+    const options = { consumer: { groupId: unique(), ...EAGER }, gracePeriod: 50_000 };
     const busy = gate();
     const first = await startApp(test, [onEvent(topic, busy.wait)], options);
     await produce(topic, ['slow']);

@@ -265,7 +265,7 @@ describe('idle', () => {
     const { kafka, server } = await start(t, [onEvent('in', () => fail())]);
     kafka.createTopic('in.dlq', { maxMessageBytes: 1 });
     await kafka.publish('in', 'a');
-    await until(() => server.getHealth().status === 'degraded');
+    await until(() => server.getHealth().reasons.join().includes('in.dlq'));
     await expect(kafka.idle({ timeoutMs: 20 })).rejects.toThrow('write to in.dlq is failing');
     expect(kafka.commits('in')).toMatchObject([{ offset: 0 }]);
   });

@@ -18,7 +18,7 @@ import {
   type HeartbeatTimes,
   type ProtocolHost,
 } from './protocol.js';
-import { awaitResize, measureTopics, type TopicSizes } from './topic-watch.js';
+import { awaitTopicChange, measureTopics, type TopicSizes } from './topic-watch.js';
 
 const SESSION_TIMEOUT_MS = 30_000;
 const LONG_JOIN_MS = 5000;
@@ -187,7 +187,7 @@ export class ClassicProtocol implements GroupProtocol {
         const outdated = isInheritanceOutdated(host, this.#besideJoin, this.#isCooperative);
         if (await life.guard(outdated.catch(() => true))) return;
       }
-      await awaitResize(host, life, sizes);
+      if (await awaitTopicChange(host, life, sizes)) void host.ownership.revokeAll();
     };
     awaitChange().then(() => this.#joinIsDue.ring(), ignore);
   }

@@ -10,6 +10,7 @@ const LONGEST_POLL_MS = 30_000;
 export interface TopicSizes {
   readonly topics: readonly string[];
   readonly counts: ReadonlyMap<string, number>;
+  readonly ids: ReadonlyMap<string, string | undefined>;
 }
 
 /** Missing topics are left out, as are refused ones that are not `required`. */
@@ -27,21 +28,27 @@ export async function measureTopics(
       check(topic.code, `read topic "${name}" in ${coordinator.subject}`);
     }
   }
-  return { topics, counts };
+  return {
+    topics,
+    counts,
+    ids: new Map(topics.map((name) => [name, answer.topics.get(name)?.id])),
+  };
 }
 
-/** Resolves once a topic has appeared, has grown, or was created again with fewer partitions. */
-export async function awaitResize(
+/** Resolves once a topic has appeared or grown, or (with true) was deleted and created again. */
+export async function awaitTopicChange(
   host: ProtocolHost,
   life: Lifetime,
-  { topics, counts }: TopicSizes,
-): Promise<void> {
+  before: TopicSizes,
+): Promise<boolean> {
+  const { topics, counts, ids } = before;
   const interval = Math.min(host.config.consumer.metadataMaxAge ?? Infinity, LONGEST_POLL_MS);
   // A topic that was missing is probably being created.
   const first = counts.size < topics.length ? 250 : interval;
   for (let polls = 0; ; polls++) {
     await life.sleep(Math.max(backoff(polls, first, interval), 100));
-    const now = await life.guard(measureTopics(host, topics, []).catch(() => ({ counts })));
-    if ([...now.counts].some(([topic, count]) => count !== counts.get(topic))) return;
+    const now = await life.guard(measureTopics(host, topics, []).catch(() => before));
+    if ([...now.ids].some(([topic, id]) => id && id !== (ids.get(topic) ?? id))) return true;
+    if ([...now.counts].some(([topic, count]) => count !== counts.get(topic))) return false;
   }
 }
