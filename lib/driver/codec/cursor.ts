@@ -7,6 +7,9 @@ import { BatchReader } from './batch-reader.js';
 import { TooLarge } from './codec.js';
 import { loadCodec } from './compression.js';
 import * as layout from './layout.js';
+import * as old from './old-message.js';
+
+const { batchEnd } = layout;
 
 export interface CursorOptions {
   /** The fetch offset. A broker sends whole batches, so records below it are passed over. */
@@ -31,7 +34,7 @@ export class BatchCursor {
   #position: number;
   /** Where the current batch starts. */
   #at = 0;
-  #reader: BatchReader | undefined;
+  #reader: BatchReader | old.OldMessageReader | undefined;
   #failure: KafkaTransportError | undefined;
 
   constructor(bytes: Buffer, options: CursorOptions) {
@@ -45,7 +48,7 @@ export class BatchCursor {
     while (at + layout.MAGIC < bytes.length) {
       this.#badFraming = framingProblem(bytes, at, next);
       if (this.#badFraming !== undefined || batchEnd(bytes, at) > bytes.length) break;
-      this.#compressions.add(bytes.readInt16BE(at + layout.ATTRIBUTES) & layout.COMPRESSION);
+      this.#compressions.add(compressionOf(bytes, at));
       next = offsetAfter(bytes, at);
       at = batchEnd(bytes, at);
     }
@@ -89,7 +92,7 @@ export class BatchCursor {
     let room = maxBytes;
     try {
       while (this.#at < this.#end && !this.#failure && (room > 0 || records.length === 0)) {
-        this.#reader ??= new BatchReader(this.#batch(), this.#maxDecompressedBytes);
+        this.#reader ??= this.#openBatch();
         room = this.#reader.read(records, this.#position, room);
         if (!this.#reader.done) break;
         this.#leaveBatch();
@@ -108,16 +111,23 @@ export class BatchCursor {
   #seekRecords(): void {
     while (this.#at < this.#end) {
       const batch = this.#batch();
-      if (crc32c(batch.subarray(layout.ATTRIBUTES)) !== batch.readUInt32BE(layout.CRC)) {
-        throw new Error('its checksum does not match');
-      }
-      const empty = batch.length === layout.RECORDS && batch.readInt32BE(layout.COUNT) === 0;
+      if (!checksumMatches(batch)) throw new Error('its checksum does not match');
       const next = offsetAfter(batch, 0);
-      const hidden = this.#aborted.hides(batch, next);
-      if (!hidden && !empty && next > this.#position) return;
+      if (this.#hasRecords(batch, next) && next > this.#position) return;
       this.#leaveBatch();
     }
     if (this.#badFraming !== undefined) throw new Error(this.#badFraming);
+  }
+
+  #hasRecords(batch: Buffer, next: number): boolean {
+    if (old.isOldMessage(batch, 0)) return true;
+    const empty = batch.length === layout.RECORDS && batch.readInt32BE(layout.COUNT) === 0;
+    return !this.#aborted.hides(batch, next) && !empty;
+  }
+
+  #openBatch(): BatchReader | old.OldMessageReader {
+    const Reader = old.isOldMessage(this.#bytes, this.#at) ? old.OldMessageReader : BatchReader;
+    return new Reader(this.#batch(), this.#maxDecompressedBytes);
   }
 
   #batch(): Buffer {
@@ -143,25 +153,30 @@ export class BatchCursor {
   }
 }
 
-function batchEnd(bytes: Buffer, at: number): number {
-  return at + layout.LEADER_EPOCH + bytes.readInt32BE(at + layout.LENGTH);
+function compressionOf(bytes: Buffer, at: number): number {
+  if (old.isOldMessage(bytes, at)) return old.oldCompression(bytes, at);
+  return bytes.readInt16BE(at + layout.ATTRIBUTES) & layout.COMPRESSION;
+}
+
+function checksumMatches(batch: Buffer): boolean {
+  if (old.isOldMessage(batch, 0)) return old.oldChecksumMatches(batch);
+  return crc32c(batch.subarray(layout.ATTRIBUTES)) === batch.readUInt32BE(layout.CRC);
 }
 
 /** Compaction removes records but keeps the batch's last offset. */
 function offsetAfter(bytes: Buffer, at: number): number {
   const baseOffset = layout.readInt64(bytes, at + layout.BASE_OFFSET);
+  if (old.isOldMessage(bytes, at)) return baseOffset + 1;
   return baseOffset + bytes.readInt32BE(at + layout.LAST_OFFSET_DELTA) + 1;
 }
 
 /** Checks the fields that the walk itself relies on, most of which no checksum covers. */
 function framingProblem(bytes: Buffer, at: number, minOffset: number): string | undefined {
   const format = bytes.readInt8(at + layout.MAGIC);
-  if (format === 0 || format === 1) {
-    return `it is in message format ${format}, from before Kafka 0.11; copy the topic with a client that reads that format`;
-  }
-  if (format !== layout.FORMAT) return `its message format, ${format}, is unknown`;
+  if (format < 0 || format > layout.FORMAT) return `its message format, ${format}, is unknown`;
   const end = batchEnd(bytes, at);
-  if (end < at + layout.RECORDS) return 'it is shorter than a batch header';
+  const leastSize = format === layout.FORMAT ? layout.RECORDS : old.leastOldSize(bytes, at);
+  if (end < at + leastSize) return 'it is shorter than a batch header';
   if (end > bytes.length) return undefined;
   const baseOffset = layout.readInt64(bytes, at + layout.BASE_OFFSET);
   const next = offsetAfter(bytes, at);

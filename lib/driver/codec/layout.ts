@@ -30,6 +30,10 @@ export function readInt64(bytes: Buffer, at: number): number {
   return bytes.readInt32BE(at) * WORD + bytes.readUInt32BE(at + 4);
 }
 
+export function batchEnd(bytes: Buffer, at: number): number {
+  return at + LEADER_EPOCH + bytes.readInt32BE(at + LENGTH);
+}
+
 export function writeInt64(bytes: Buffer, at: number, value: number): void {
   const high = Math.floor(value / WORD);
   bytes.writeInt32BE(high, at);

@@ -1,9 +1,8 @@
 import { join, skippableFrameLength, TooLarge, type Codec } from './codec.js';
+import { headerChecksumAt } from './lz4-header.js';
 
 const FRAME_MARK = 0x184d2204;
-const HAS_DICTIONARY = 0x01;
 const HAS_CONTENT_CHECKSUM = 0x04;
-const HAS_CONTENT_SIZE = 0x08;
 const HAS_BLOCK_CHECKSUMS = 0x10;
 const STORED = 0x80000000;
 /** At best, one byte stands for 255. */
@@ -40,7 +39,7 @@ function splitFrames(packed: Buffer, onBlock: (block: Block) => void): Buffer[] 
     if (at > start) continue;
     if (packed.readUInt32LE(at) !== FRAME_MARK) throw new Error('a frame has no start mark');
     const flags = packed.readUInt8(at + 4);
-    at += 7 + (flags & HAS_CONTENT_SIZE ? 8 : 0) + (flags & HAS_DICTIONARY ? 4 : 0);
+    at = headerChecksumAt(packed, at) + 1;
     for (let word = packed.readUInt32LE(at); word !== 0; word = packed.readUInt32LE(at)) {
       const end = at + 4 + (word % STORED);
       onBlock({ bytes: packed.subarray(at + 4, end), stored: word >= STORED });

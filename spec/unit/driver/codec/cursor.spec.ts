@@ -148,8 +148,8 @@ describe('an unreadable batch', () => {
 
   it.each([
     ['checksum does not match', changed(undefined).fill(0x55, 66, 67)],
-    ['message format 0, from before Kafka 0.11', oldMessage(0)],
-    ['message format 1, from before Kafka 0.11', oldMessage(1)],
+    ['checksum does not match', oldMessage(0)],
+    ['checksum does not match', oldMessage(1)],
     ['message format, 3, is unknown', changed((b) => b.writeInt8(3, layout.MAGIC))],
     ['Compression type 6 is unknown', changed((b) => b.writeInt16BE(6, layout.ATTRIBUTES))],
     ['gzip data does not decompress', changed((b) => b.writeInt16BE(1, layout.ATTRIBUTES))],
