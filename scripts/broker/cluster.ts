@@ -1,6 +1,7 @@
 import { randomBytes } from 'node:crypto';
 import { tmpdir } from 'node:os';
 import { delimiter, join } from 'node:path';
+import { ControllerNetwork } from './controller-network.js';
 import { findJava } from './java.js';
 import { KafkaNode } from './kafka-node.js';
 import { classpath } from './maven.js';
@@ -28,6 +29,8 @@ export interface ClusterOptions<Listener extends string = never> extends LaunchO
   scramUsers?: readonly ScramUser[];
   /** Enforce ACLs. Clients that do not authenticate, as on PLAINTEXT, are super users. */
   authorizer?: boolean;
+  /** Relay the controllers' traffic through this process, which `cutOff` needs. */
+  relayed?: boolean;
   jvmFlags?: readonly string[];
   /** Folders or jars with classes that `properties` name. */
   plugins?: readonly string[];
@@ -41,6 +44,8 @@ export interface KafkaCluster<Listener extends string = never> {
   /** Their ids count from 1, and each has a rack of its own: `rack-<id>`. */
   nodes: KafkaNode[];
   node(id: number): KafkaNode;
+  /** Cuts a node off from the controllers, but not from clients. Returns what undoes that. */
+  cutOff(id: number): () => void;
   /** Ends every node and removes its data. */
   stop(): Promise<void>;
 }
@@ -75,11 +80,16 @@ export async function startCluster<Listener extends string = never>(
   ];
   const protocols = { PLAINTEXT: 'PLAINTEXT', CONTROLLER: 'PLAINTEXT', ...options.listeners };
   const addresses = await allot(Object.keys(protocols) as (keyof typeof protocols)[], size);
+  const network = options.relayed ? new ControllerNetwork() : undefined;
+  const controllers = network
+    ? await Promise.all(addresses.CONTROLLER.map((at, i) => network.relay(i + 1, at)))
+    : addresses.CONTROLLER;
+  const advertised = { ...addresses, CONTROLLER: controllers };
   const properties: Properties = {
     ...commonProperties(size),
     ...FAST_FAILURE_DETECTION,
     ...(options.authorizer ? AUTHORIZER : {}),
-    'controller.quorum.voters': addresses.CONTROLLER.map((at, i) => `${i + 1}@${at}`).join(),
+    'controller.quorum.voters': controllers.map((at, i) => `${i + 1}@${at}`).join(),
     'inter.broker.listener.name': 'PLAINTEXT',
     'listener.security.protocol.map': Object.entries(protocols)
       .map((pair) => pair.join(':'))
@@ -95,11 +105,17 @@ export async function startCluster<Listener extends string = never>(
   const workspace = new Workspace(join(tmpdir(), 'kafka-'));
   const brokers = addresses.PLAINTEXT;
   const nodes = brokers.map((at, i) => new KafkaNode(i + 1, at, workspace, { command, flags }));
+  const stop = (): Promise<void> => workspace.close().finally(() => network?.close());
   try {
     await Promise.all(
       nodes.map((node, i) =>
         node.format(
-          { listeners: listenersOf(addresses, i), 'broker.rack': `rack-${node.id}`, ...properties },
+          {
+            listeners: listenersOf(addresses, i),
+            ...(network ? { 'advertised.listeners': listenersOf(advertised, i) } : {}),
+            'broker.rack': `rack-${node.id}`,
+            ...properties,
+          },
           formatArgs,
         ),
       ),
@@ -110,7 +126,7 @@ export async function startCluster<Listener extends string = never>(
       await wakeCoordinators(brokers);
     }
   } catch (error) {
-    await workspace.close();
+    await stop();
     throw error;
   }
   return {
@@ -123,7 +139,14 @@ export async function startCluster<Listener extends string = never>(
       if (!node) throw new RangeError(`No node ${id}: the ids run from 1 to ${size}.`);
       return node;
     },
-    stop: () => workspace.close(),
+    cutOff(id) {
+      if (!network) throw new Error('Start the cluster with `relayed` to cut a node off.');
+      network.cutOff(id);
+      return () => {
+        network.reconnect(id);
+      };
+    },
+    stop,
   };
 }
 
