@@ -41,7 +41,10 @@ export class Channel {
         }
       },
       // Replies that were deleted unread are reported by their requests' deadlines.
-      onReset: () => undefined,
+      onReset: (_requested, _offset, cause) => {
+        // Waiting requests go on with this partition. New ones choose among the new topic's.
+        if (cause === 'recreated') events.onGone();
+      },
       onTrouble: (error) => {
         this.trouble = error;
         if (hasCode(error, 'UNKNOWN_TOPIC', 'UNREADABLE_BATCH')) events.onGone();

@@ -55,8 +55,8 @@ export async function* scan(
   const feed = reader.open({ topic, partition }, start, {
     room: (): number => (feed.position >= end ? 0 : Math.max(0, CHUNK_BYTES - feed.heldBytes)),
     onData: wake,
-    onReset(requested, earliest) {
-      if (earliest >= requested) wake();
+    onReset(requested, offset, cause) {
+      if (cause === 'out-of-range' && offset >= requested) wake();
       else fail(new KafkaTransportError('UNKNOWN_TOPIC', `The log of ${name} was replaced`));
     },
     onTrouble(error) {

@@ -1,6 +1,7 @@
 import type { ConsumerConfig, Kafka, KafkaConfig, ProducerConfig } from 'kafkajs';
 import type { Clock } from '../clock.js';
 import type { KafkaConsumerOptions } from './consumer-options.js';
+import type { LogHistory, LogMark } from './log-history.js';
 import type { InboundRecord, OutboundRecord, TopicPartition } from './records.js';
 import type { Workload } from './workload.js';
 
@@ -44,6 +45,8 @@ export interface Driver {
   unwrap(): Kafka;
   /** Tells `listener` when the cluster stops answering (the error) or answers again (none). */
   watchConnection(listener: (error?: Error) => void): void;
+  /** Tells `listener` of each topic that is found to have a new id or partition count. */
+  watchTopics?(listener: (topic: string) => void): void;
 
   /** The names of all topics that the principal may see, without Kafka's internal ones. */
   listTopics(): Promise<string[]>;
@@ -83,7 +86,7 @@ export interface TopicSettings {
   config?: Readonly<Record<string, string>> | undefined;
 }
 
-export interface Commit extends TopicPartition {
+export interface Commit extends TopicPartition, LogMark {
   /** The next offset to read. */
   readonly offset: number;
   readonly metadata: string | null;
@@ -101,18 +104,27 @@ export type ReaderConfig = Pick<
 
 /** Reads partitions with no group. It retries every fault until it is stopped. */
 export interface Reader {
-  /** Never calls `owner` before it returns. Several feeds may read one partition. */
-  open(partition: TopicPartition, offset: number, owner: FeedOwner): Feed;
+  /**
+   * Never calls `owner` before it returns. Several feeds may read one partition. `history` is of
+   * the feeds that this one follows, and it goes on writing it.
+   */
+  open(partition: TopicPartition, offset: number, owner: FeedOwner, history?: LogHistory): Feed;
   close(): void;
 }
+
+export type ResetCause = 'out-of-range' | 'truncated' | 'recreated';
 
 export interface FeedOwner {
   /** Bytes the next fetch may bring. Zero stops fetching until `wake`. */
   room(): number;
   /** There is something to `take`, or `position` has moved. */
   onData(): void;
-  /** The position was out of range. Held data is dropped, and reading resumes at `earliest`. */
-  onReset(requested: number, earliest: number): void;
+  /**
+   * The log is not as it was, and held data is dropped. Reading resumes at `offset`: the earliest
+   * one if the position was `out-of-range`, and 0 of a topic that was `recreated`. In a log that
+   * was `truncated` it is the first that names another record, and a position before it stays.
+   */
+  onReset(requested: number, offset: number, cause: ResetCause): void;
   /** Reading is held up by `error`, or works again (none). Nothing is skipped meanwhile. */
   onTrouble(error?: Error): void;
 }

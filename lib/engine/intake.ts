@@ -15,8 +15,8 @@ export interface IntakeSource {
   open(offset: number, owner: FeedOwner): Feed;
   /** Records that are not meant for this consumer. */
   ignores(record: InboundRecord): boolean;
-  /** The offset was out of range, and reading resumes at `earliest`. */
-  onReset(requested: number, earliest: number): void;
+  /** Unless the log has only lost its start, the source must stop this intake. */
+  onReset: FeedOwner['onReset'];
   onTrouble(error?: Error): void;
 }
 
@@ -60,10 +60,10 @@ export class Intake {
         this.#reconcile();
         onData();
       },
-      onReset: (requested, earliest) => {
-        source.onReset(requested, earliest);
-        if (earliest < this.#position) return;
-        this.#passTo(earliest);
+      onReset: (requested, offset, cause) => {
+        source.onReset(requested, offset, cause);
+        if (cause !== 'out-of-range' || offset < this.#position) return;
+        this.#passTo(offset);
         this.#reconcile();
       },
       onTrouble: (error) => {

@@ -46,6 +46,8 @@ export class PartitionQueue {
   #maxParcels = MAX_BATCH_RECORDS;
   #lingerTimer: NodeJS.Timeout | undefined;
   #bytes = 0;
+  /** The offset after the last write. */
+  #end = 0;
 
   constructor(partition: number, owner: PartitionOwner, outlet: Outlet) {
     this.#partition = partition;
@@ -155,6 +157,11 @@ export class PartitionQueue {
     let offset = receipt.baseOffset;
     this.#maxParcels = Math.min(this.#maxParcels * 2, MAX_BATCH_RECORDS);
     this.#outlet.report();
+    if (offset >= 0) {
+      // Offsets that go back may be of a new topic, with another partition count.
+      if (offset < this.#end) this.#owner.lookUpAgain();
+      this.#end = offset + batch.records.length;
+    }
     for (const { call, records } of batch.parcels) {
       // As in kafkajs: one entry per partition, and none without acknowledgements.
       if (this.#outlet.settings.write.acks !== 0) {

@@ -104,7 +104,7 @@ export class TopicQueue implements PartitionOwner {
   #route(): void {
     // A new count moves keys, so it applies only once their earlier records are stored.
     if (this.#latestCount !== this.#count && this.#isIdle()) this.#count = this.#latestCount;
-    const stale = performance.now() - this.#askedAt > this.#topics.maxAgeMs;
+    const stale = this.#topics.isStale(this.topic, this.#askedAt);
     for (let parcel = this.#inbox.first; parcel; parcel = this.#inbox.first) {
       const { call } = parcel;
       if (call.settled) {

@@ -14,16 +14,26 @@ export function mayPass(error: unknown): boolean {
 /** Finds topics, and creates the missing ones where that is allowed. */
 export class Topics {
   /** How long a partition count is trusted. */
-  readonly maxAgeMs: number;
+  readonly #maxAgeMs: number;
   readonly #driver: Driver;
   readonly #settings: CommonSettings['topics'];
   readonly #lookups = new Map<string, Promise<number>>();
   readonly #known = new Map<string, { count: number; at: number }>();
+  readonly #forgottenAt = new Map<string, number>();
 
   constructor(driver: Driver, settings: CommonSettings) {
     this.#driver = driver;
     this.#settings = settings.topics;
-    this.maxAgeMs = settings.write.producer.metadataMaxAge ?? DEFAULT_METADATA_MAX_AGE_MS;
+    this.#maxAgeMs = settings.write.producer.metadataMaxAge ?? DEFAULT_METADATA_MAX_AGE_MS;
+    driver.watchTopics?.((topic) => {
+      this.forget(topic);
+    });
+  }
+
+  /** Whether a count that was asked for at `askedAt` should be asked for again. */
+  isStale(topic: string, askedAt: number): boolean {
+    const forgottenAt = this.#forgottenAt.get(topic) ?? -Infinity;
+    return askedAt <= forgottenAt || performance.now() - askedAt > this.#maxAgeMs;
   }
 
   /** Asks the broker for the partition count. `partitions` is for a topic that must be created. */
@@ -39,7 +49,9 @@ export class Topics {
   /** As `ensure`, but content with a recent answer. */
   async count(topic: string): Promise<number> {
     const known = this.#known.get(topic);
-    return known && performance.now() - known.at < this.maxAgeMs ? known.count : this.ensure(topic);
+    return known && performance.now() - known.at < this.#maxAgeMs
+      ? known.count
+      : this.ensure(topic);
   }
 
   /** Write and Describe make a topic visible too, so finding one does not show that it can be read. */
@@ -56,8 +68,10 @@ export class Topics {
     );
   }
 
+  /** The topic has changed, or may have. */
   forget(topic: string): void {
     this.#known.delete(topic);
+    this.#forgottenAt.set(topic, performance.now());
   }
 
   async #lookUp(topic: string, partitions: number | undefined): Promise<number> {

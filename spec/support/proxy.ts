@@ -14,6 +14,7 @@ export const ApiKey = {
   Heartbeat: 12,
   LeaveGroup: 13,
   SyncGroup: 14,
+  ApiVersions: 18,
   CreateTopics: 19,
   InitProducerId: 22,
   AddPartitionsToTxn: 24,
@@ -38,6 +39,8 @@ export class KafkaProxy {
   faults = 0;
   /** The API key of every request that reached a broker. */
   readonly requests: number[] = [];
+  /** By API key, the highest version that brokers are made to offer, as older ones would. */
+  readonly maxVersions = new Map<number, number>();
   readonly #server = net.createServer({ noDelay: true }, (socket) => this.#link(socket));
   readonly #targets: { host: string; port: number }[] = [];
   readonly #links = new Set<Link>();
@@ -140,6 +143,7 @@ export class KafkaProxy {
       const correlationId = frame.readInt32BE(4);
       const apiKey = apiKeys.get(correlationId);
       apiKeys.delete(correlationId);
+      if (apiKey === ApiKey.ApiVersions) this.#capVersions(frame);
       const index = this.#traps.findIndex((trap) => (trap.apiKey ?? apiKey) === apiKey);
       if (index < 0) return void link.client.write(frame);
       this.faults++;
@@ -148,6 +152,14 @@ export class KafkaProxy {
       this.#traps.splice(index, 1)[0]!.fired();
     });
     return broker;
+  }
+
+  /** The answer is of version 0: a size, an id, a code, a count, then a key and two versions each. */
+  #capVersions(frame: Buffer): void {
+    for (let at = 14; this.maxVersions.size > 0 && at < frame.length; at += 6) {
+      const cap = this.maxVersions.get(frame.readInt16BE(at)) ?? Infinity;
+      frame.writeInt16BE(Math.min(cap, frame.readInt16BE(at + 4)), at + 4);
+    }
   }
 
   #swallows(link: Link): boolean {

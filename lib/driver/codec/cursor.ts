@@ -1,6 +1,7 @@
 import { crc32c } from '@node-rs/crc32';
 import { KafkaTransportError } from '../../errors.js';
 import { messageOf } from '../../text.js';
+import type { EpochRun } from '../log-history.js';
 import type { InboundRecord } from '../records.js';
 import { AbortedWork, type AbortedTransaction } from './aborted-work.js';
 import { BatchReader } from './batch-reader.js';
@@ -23,6 +24,8 @@ export interface CursorOptions {
 export class BatchCursor {
   /** After the last complete batch; the fetch offset if there is none. */
   readonly nextFetchOffset: number;
+  /** The leader epochs of the complete batches. */
+  readonly epochs: EpochRun[] = [];
 
   readonly #bytes: Buffer;
   readonly #aborted: AbortedWork;
@@ -50,6 +53,7 @@ export class BatchCursor {
       if (this.#badFraming !== undefined || batchEnd(bytes, at) > bytes.length) break;
       this.#compressions.add(compressionOf(bytes, at));
       next = offsetAfter(bytes, at);
+      if (!old.isOldMessage(bytes, at)) this.#noteEpoch(at, next);
       at = batchEnd(bytes, at);
     }
     this.#end = at;
@@ -105,6 +109,13 @@ export class BatchCursor {
     if (last) this.#position = Math.max(this.#position, last.offset + 1);
     else if (this.#failure) throw this.#failure;
     return records;
+  }
+
+  #noteEpoch(at: number, end: number): void {
+    const epoch = this.#bytes.readInt32BE(at + layout.LEADER_EPOCH);
+    const last = this.epochs.at(-1);
+    if (last?.epoch === epoch) last.end = end;
+    else this.epochs.push({ epoch, start: layout.readInt64(this.#bytes, at), end });
   }
 
   /** Verifies batches, and passes those with nothing to hand out, until one has. */

@@ -21,6 +21,9 @@ function create(config: DriverConfig): Driver {
     watchConnection(listener) {
       cluster.watch(listener);
     },
+    watchTopics(listener) {
+      cluster.watchTopics(listener);
+    },
     listTopics: () => admin.listTopics(),
     countPartitions: (topics) => admin.countPartitions(topics),
     findUnreadable: (topics) => admin.findUnreadable(topics),

@@ -1,5 +1,6 @@
 import type { Clock } from '../../clock.js';
 import type { Commit } from '../../driver/driver.js';
+import { LogHistory } from '../../driver/log-history.js';
 import type { TopicPartition } from '../../driver/records.js';
 import { Ledger, type LedgerRules, type Skipped } from '../../engine/ledger.js';
 import { decodeMetadata, encodeMetadata, isOwnMetadata } from '../../wire/commit-metadata.js';
@@ -27,6 +28,8 @@ export interface OffsetsHost {
  */
 export class PartitionOffsets {
   readonly ledger: Ledger;
+  /** Of the log whose offsets the ledger holds. */
+  readonly history = new LogHistory();
   /** The offset that the broker has. */
   stored: number;
   /** The user's transaction that carries this partition's offset now. It never rejects. */
@@ -45,15 +48,17 @@ export class PartitionOffsets {
   #callsHaveEnded = false;
   /** A commit has stopped short of a seek's target, so another must follow the seek. */
   #heldBySeek = false;
+  #abandoned = false;
   #changes = 0;
   #storedChanges = 0;
 
   constructor(start: Commit, rules: LedgerRules, host: OffsetsHost) {
-    const { topic, partition, offset, metadata } = start;
+    const { topic, partition, offset, metadata, leaderEpoch = -1 } = start;
     this.#partition = { topic, partition };
     this.#host = host;
     this.stored = this.#floor = offset;
     const ahead = decodeMetadata(offset, metadata);
+    this.history.reach(ahead.at(-1) ?? offset, leaderEpoch);
     this.ledger = new Ledger({ offset, ahead }, rules, this.#onChange);
   }
 
@@ -72,6 +77,11 @@ export class PartitionOffsets {
   /** The lowest target of the seeks that are under way. */
   get owedAgainFrom(): number {
     return Math.min(...this.#pendingSeeks);
+  }
+
+  /** The topic is gone, and no commit may be made for it any more. */
+  abandon(): void {
+    this.#abandoned = true;
   }
 
   onUserCommit(): void {
@@ -104,11 +114,13 @@ export class PartitionOffsets {
   planFrom(ledger: Ledger): PlannedCommit | undefined {
     this.#heldBySeek ||= this.#pendingSeeks.length > 0;
     const { offset, ahead } = ledger.progress(this.owedAgainFrom);
-    if (offset < this.#floor) return undefined;
+    if (offset < this.#floor || this.#abandoned) return undefined;
+    // A truncation beyond `offset` voids the finished ranges too, so the mark is of their end.
+    const mark = this.history.markFor(ahead.at(-1) ?? offset);
     const seeks = this.#seeks;
     const changes = this.#changes;
     return {
-      commit: { ...this.#partition, offset, metadata: encodeMetadata(offset, ahead) },
+      commit: { ...this.#partition, ...mark, offset, metadata: encodeMetadata(offset, ahead) },
       onStored: () => {
         this.stored = offset;
         this.#storedChanges = changes;

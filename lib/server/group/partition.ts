@@ -92,6 +92,7 @@ export class Partition {
         shared: binding.route.handlers.length > 1,
         log: host.services.log,
         limit: () => Math.max(this.offsets.stored, this.offsets.owedAgainFrom),
+        markFor: (offset) => this.offsets.history.markFor(offset),
         onCommit: (offset) => {
           this.offsets.onTransaction(offset);
           host.onCommit([{ ...commit, offset }]);
@@ -264,29 +265,56 @@ export class Partition {
 
   #intakeSource(): IntakeSource {
     const { source } = this;
-    const { log, events } = this.#host.services;
+    const { log } = this.#host.services;
     const { groupId } = this.#start.binding.route.settings;
     return {
-      open: (offset, owner) => this.#host.reader.open(source, offset, owner),
+      open: (offset, owner) => this.#host.reader.open(source, offset, owner, this.offsets.history),
       ignores: (record) => (redrivenFor(record, source.topic) ?? groupId) !== groupId,
       onTrouble: (error) => {
         if (error) log.error(`${source.name()} cannot be read: ${describe(error)}`);
         this.#readTrouble = error;
       },
-      onReset: (requested, earliest) => {
-        const { position } = this.#run.assignment.intake;
-        const count = Math.max(0, earliest - position);
-        const what =
-          count > 0 ? `${count} offsets were deleted unread` : 'the log has been cut back';
-        log.error(
-          `Offset ${requested} of ${source.name()} is out of range: ${what}. Reading resumes at ${earliest}.`,
-        );
-        const { topic, partition } = source;
-        const gap = { groupId, topic, partition, offset: position, count };
-        events.emit('skipped', { ...gap, reason: 'out-of-range' });
-        // Offsets that we count as finished may now name other records.
-        if (earliest < requested) void this.restart({ to: earliest, skipped: ALL });
+      onReset: (requested, offset, cause) => {
+        if (cause === 'recreated') this.#onRecreated();
+        else if (cause === 'truncated') this.#onTruncated(offset);
+        else this.#onOutOfRange(requested, offset);
       },
     };
+  }
+
+  /** The new topic may have other partitions, and other members may have committed in it. */
+  #onRecreated(): void {
+    const { services } = this.#host;
+    const error = new KafkaTransportError(
+      'UNKNOWN_TOPIC',
+      `The topic of ${this.source.name()} was deleted and created again, so its offsets start anew`,
+    );
+    this.offsets.abandon();
+    void this.stop(services.settings.gracePeriod, error);
+    this.#host.onBroken(error);
+  }
+
+  #onTruncated(offset: number): void {
+    this.#host.services.log.error(
+      `The log of ${this.source.name()} has been cut back to offset ${offset}, as by an unclean leader election. The records that replace the lost ones are read from there.`,
+    );
+    void this.restart({ to: offset, skipped: { from: offset } });
+  }
+
+  #onOutOfRange(requested: number, earliest: number): void {
+    const { source } = this;
+    const { log, events } = this.#host.services;
+    const { groupId } = this.#start.binding.route.settings;
+    const { position } = this.#run.assignment.intake;
+    const count = Math.max(0, earliest - position);
+    const what = count > 0 ? `${count} offsets were deleted unread` : 'the log has been cut back';
+    log.error(
+      `Offset ${requested} of ${source.name()} is out of range: ${what}. Reading resumes at ${earliest}.`,
+    );
+    const { topic, partition } = source;
+    const gap = { groupId, topic, partition, offset: position, count };
+    events.emit('skipped', { ...gap, reason: 'out-of-range' });
+    // Offsets that we count as finished may now name other records.
+    if (earliest < requested) void this.restart({ to: earliest, skipped: ALL });
   }
 }

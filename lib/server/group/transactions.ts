@@ -1,4 +1,5 @@
 import type { Log, Transactor } from '../../driver/driver.js';
+import type { LogMark } from '../../driver/log-history.js';
 import type { Entry } from '../../engine/entry.js';
 import type { Job } from '../../engine/job.js';
 import { hasCode, RetryLaterError } from '../../errors.js';
@@ -21,6 +22,7 @@ export interface TransactionsConfig {
   log: Log;
   /** The highest offset that may be committed now, which a seek can lower. */
   limit(): number;
+  markFor(offset: number): LogMark;
   onCommit(offset: number): void;
   /** The transactor is spent, and only a new assignment can tell what was committed. */
   onBroken(error: Error): void;
@@ -104,7 +106,8 @@ export class Transactions {
       if (reached === undefined) return;
       const offset = Math.min(reached, this.#config.limit());
       const { topic, partition } = source;
-      const commits = [{ topic, partition, offset, metadata: encodeMetadata(offset, []) }];
+      const metadata = encodeMetadata(offset, []);
+      const commits = [{ topic, partition, offset, metadata, ...this.#config.markFor(offset) }];
       await draft.commit(transactor, { groupId, commits });
       this.#config.onCommit(offset);
     });

@@ -124,7 +124,7 @@ class MemoryFeed implements Feed {
     if (requested < 0 || requested > log.end) {
       this.#restartAt(0);
       this.wake();
-      owner.onReset(requested, 0);
+      owner.onReset(requested, 0, 'out-of-range');
       return;
     }
     const limit = this.heldBytes + owner.room();

@@ -1,5 +1,6 @@
 import kafkajs from 'kafkajs';
 import { KafkaBatchServer } from 'nestjs-kafka-transport';
+import { ApiKey } from '../../support/proxy.js';
 import { groupOf, LIMITS, logsOf, MANUAL, topicOf } from '../workload.js';
 import { tapCommits } from './commit-tap.js';
 import { addParticipant, commonOptions, gauge, hooks, main, settings, stamp } from './worker.js';
@@ -35,6 +36,8 @@ export class Member {
 
   private constructor({ proxy, record }: Participant, manualAck: boolean) {
     this.record = record;
+    // Later versions have no topic names for the tap to report.
+    proxy.maxVersions.set(ApiKey.OffsetCommit, 9);
     this.server = new KafkaBatchServer({
       ...commonOptions,
       client: {

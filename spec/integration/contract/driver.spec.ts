@@ -195,7 +195,7 @@ describe.concurrent.for(subjects)('the $name driver', ({ connect, newTopic }) =>
     const reader = driver.createReader({});
     const [ahead, missing] = [follow(reader, topic, { offset: 99 }), follow(reader, unique())];
     await until(() => ahead.records.length > 0 && missing.troubles.length > 0);
-    expect([ahead.resets, ahead.values()]).toEqual([[[99, 0]], ['a']]);
+    expect([ahead.resets, ahead.values()]).toEqual([[[99, 0, 'out-of-range']], ['a']]);
     expect(missing.troubles).toMatchObject([{ code: 'UNKNOWN_TOPIC' }]);
   });
 

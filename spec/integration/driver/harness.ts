@@ -1,6 +1,12 @@
 import type { KafkaConfig } from 'kafkajs';
 import type { TestContext } from 'vitest';
-import type { Driver, GroupConfig, Reader, WriteConfig } from '../../../lib/driver/driver.js';
+import type {
+  Driver,
+  GroupConfig,
+  Reader,
+  ResetCause,
+  WriteConfig,
+} from '../../../lib/driver/driver.js';
 import { kafkaDriver } from '../../../lib/driver/kafka/index.js';
 import type { InboundRecord, TopicPartition } from '../../../lib/driver/records.js';
 import type { KafkaTransportError } from '../../../lib/errors.js';
@@ -61,7 +67,7 @@ export function follow(reader: Reader, topic: string, { partition = 0, offset = 
     room: 1 << 20,
     hold: false,
     records: [] as InboundRecord[],
-    resets: [] as number[][],
+    resets: [] as [number, number, ResetCause][],
     troubles: [] as (KafkaTransportError | undefined)[],
     values: () => state.records.map(({ value }) => String(value)),
   };

@@ -71,7 +71,7 @@ describe.concurrent('the driver’s reader', () => {
     for (const offset of [1, 99]) {
       const seen = follow(reader, topic, { offset });
       await until(() => seen.records.length === 2);
-      expect([seen.resets, seen.values().join('')]).toEqual([[[offset, 2]], 'cd']);
+      expect([seen.resets, seen.values().join('')]).toEqual([[[offset, 2, 'out-of-range']], 'cd']);
     }
   });
 

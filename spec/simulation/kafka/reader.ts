@@ -24,7 +24,7 @@ export function faultyReader(link: Link, inner: Reader): Reader {
     const feed = inner.open(partition, offset, {
       room,
       onData: () => owner.onData(),
-      onReset: (requested, earliest) => owner.onReset(requested, earliest),
+      onReset: (...reset) => owner.onReset(...reset),
       onTrouble: (error) => owner.onTrouble(error),
     });
     const take = feed.take.bind(feed);

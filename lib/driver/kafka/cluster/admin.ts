@@ -12,6 +12,8 @@ import { Links } from './links.js';
 import { retrying } from './retry.js';
 import { leaderIn } from './topology.js';
 
+type Led = TopicPartition & { leaderEpoch: number };
+
 /** The driver's one-off calls. */
 export class Admin {
   readonly #cluster: Cluster;
@@ -88,12 +90,14 @@ export class Admin {
       const fresh = cached
         ? undefined
         : await this.#cluster.refresh(partitions.map(({ topic }) => topic));
-      const byLeader = new Map<requests.Address, Map<string, TopicPartition>>();
+      const byLeader = new Map<requests.Address, Map<string, Led>>();
       for (const target of partitions) {
-        const leader = fresh ? leaderIn(fresh, target, 'find') : this.#cluster.leader(target);
+        const { topic, partition } = target;
+        const leader = fresh ? leaderIn(fresh, target, 'find') : this.#cluster.leadership(target);
         if (!leader) continue;
-        const led = byLeader.get(leader) ?? new Map<string, TopicPartition>();
-        byLeader.set(leader, led.set(partitionId(target), target));
+        const led = byLeader.get(leader.address) ?? new Map<string, Led>();
+        led.set(partitionId(target), { topic, partition, leaderEpoch: leader.epoch });
+        byLeader.set(leader.address, led);
       }
       const answers = await Promise.all(
         [...byLeader].map(([leader, led]) =>
@@ -126,6 +130,7 @@ export class Admin {
   async fetchCommits(groupId: string, partitions?: readonly TopicPartition[]): Promise<Commit[]> {
     if (partitions?.length === 0) return [];
     const coordinator = new Coordinator(this.#cluster, this.#cluster.links, 'group', groupId);
+    coordinator.followMember();
     const action = `read the offsets of ${coordinator.subject}`;
     const missing: number = Code.UNKNOWN_TOPIC_OR_PARTITION;
     const { commits } = await this.#retry(() =>
@@ -139,7 +144,10 @@ export class Admin {
     );
     return commits
       .filter(({ offset }) => offset >= 0)
-      .map(({ topic, partition, offset, metadata }) => ({ topic, partition, offset, metadata }));
+      .map(({ topic, partition, offset, metadata, leaderEpoch = -1 }) => {
+        const commit = { topic, partition, offset, metadata };
+        return leaderEpoch < 0 ? commit : { ...commit, leaderEpoch };
+      });
   }
 
   async storeCommits(groupId: string, commits: readonly Commit[]): Promise<void> {

@@ -1,5 +1,5 @@
 import type { KafkaConfig } from 'kafkajs';
-import { describe } from '../../../text.js';
+import { describe, printable } from '../../../text.js';
 import type { DriverConfig, Log } from '../../driver.js';
 import type { TopicPartition } from '../../records.js';
 import { Client } from '../kafkajs/internals.js';
@@ -11,13 +11,21 @@ import { ignore, Lifetime } from './lifetime.js';
 import { addressText, type LinkHost } from './link.js';
 import { Links } from './links.js';
 import { backoff } from './retry.js';
-import { leaderIn, Topology } from './topology.js';
+import { survey, type Survey } from './survey.js';
+import { leaderIn, Topology, type Leader, type TopicChange } from './topology.js';
 
 /** Any broker can answer a lookup, so a silent one is soon given up for the next. */
 const LOOKUP_TIMEOUT_MS = 10_000;
 /** A broker cut off from its cluster still answers, with old news. So none is trusted for long. */
 const FAVOUR_MS = 10_000;
 const QUOTA_WARNING_GAP_MS = 300_000;
+
+/** What the callers that share a metadata request want. */
+interface Question {
+  readonly topics: Set<string>;
+  /** One broker's word is not enough. */
+  doubted: boolean;
+}
 
 function parseAddress(text: string): Address {
   const [, host = text, port = '9092'] = /^\[?(.*?)\]?(?::(\d+))?$/.exec(text.trim()) ?? [];
@@ -33,11 +41,14 @@ export class Cluster implements LinkHost {
   readonly requestTimeout: number;
   /** For short exchanges only: a broker answers the requests of one connection in turn. */
   readonly links = new Links(this, this.life);
+  /** Where this client's members of each group were last answered. */
+  readonly groupCoordinators = new Map<string, Address>();
   readonly #topology = new Topology();
   readonly #watchers: ((error?: Error) => void)[] = [];
+  readonly #topicWatchers: ((topic: string) => void)[] = [];
   #favourite: { address: Address; until: number } | undefined;
   #lastRefresh: Promise<unknown> = Promise.resolve();
-  #nextRefresh: { topics: Set<string>; result: Promise<Metadata> } | undefined;
+  #nextRefresh: (Question & { result: Promise<Survey> }) | undefined;
   #down = false;
   #probing = false;
   #nextQuotaWarning = 0;
@@ -52,6 +63,10 @@ export class Cluster implements LinkHost {
 
   watch(listener: (error?: Error) => void): void {
     this.#watchers.push(listener);
+  }
+
+  watchTopics(listener: (topic: string) => void): void {
+    this.#topicWatchers.push(listener);
   }
 
   /** Calls code outside the driver, whose exceptions must not derail it. */
@@ -87,43 +102,45 @@ export class Cluster implements LinkHost {
 
   /** From the cache. */
   leader(target: TopicPartition): Address | undefined {
+    return this.leadership(target)?.address;
+  }
+
+  /** From the cache. */
+  leadership(target: TopicPartition): Leader | undefined {
     return this.#topology.leader(target);
   }
 
   /** From the cache, which is refreshed in the background when it has grown old. */
-  reviewLeader(target: TopicPartition): Address | undefined {
+  reviewLeader(target: TopicPartition): Leader | undefined {
     if (this.#topology.claimReview(target.topic)) this.refresh([target.topic]).catch(ignore);
-    return this.leader(target);
+    return this.leadership(target);
   }
 
   /** From fresh metadata. */
   async findLeader(target: TopicPartition, verb: string): Promise<Address> {
-    return leaderIn(await this.refresh([target.topic]), target, verb);
+    return leaderIn(await this.refresh([target.topic]), target, verb).address;
   }
 
   /** Fresh metadata for at least `topics`. Calls made meanwhile share the next request. */
-  refresh(topics: readonly string[]): Promise<Metadata> {
-    if (!this.#nextRefresh) {
-      const wanted = new Set<string>();
-      const result = this.#lastRefresh.then(() => {
-        this.#nextRefresh = undefined;
-        return this.#lookUp(metadata([...wanted]));
-      });
-      this.#nextRefresh = { topics: wanted, result };
-      this.#lastRefresh = result.catch(ignore);
-    }
-    for (const topic of topics) this.#nextRefresh.topics.add(topic);
-    return this.#nextRefresh.result;
+  async refresh(topics: readonly string[]): Promise<Metadata> {
+    return (await this.#shareRefresh(topics, false)).newest;
+  }
+
+  /** As `refresh`, but from most brokers, for a step that one which is cut off must not cause. */
+  async confirm(topics: readonly string[]): Promise<Metadata> {
+    const { newest, certain } = await this.#shareRefresh(topics, true);
+    if (certain) return newest;
+    const message = `Too few brokers answer to tell the state of topic "${printable(topics.join('", "'))}".`;
+    throw new Fault('CONNECTION_FAILED', message, { retriable: true });
   }
 
   /** Tries each known broker once, then each of `client.brokers`. */
   async askAny<T>(request: Request<T>): Promise<T> {
-    const timeoutMs = Math.min(this.requestTimeout, LOOKUP_TIMEOUT_MS);
     const faults = new Map<string, Fault>();
     for await (const address of this.#candidates(faults)) {
       if (faults.has(addressText(address))) continue;
       try {
-        const answer = await this.links.to(address).send(request, timeoutMs);
+        const answer = await this.#ask(address, request);
         if (address !== this.#favourite?.address) {
           this.#favourite = { address, until: performance.now() + FAVOUR_MS };
         }
@@ -151,15 +168,45 @@ export class Cluster implements LinkHost {
     throw fault;
   }
 
-  async #lookUp(request: Request<Metadata>): Promise<Metadata> {
-    let answer = await this.askAny(request);
-    if (this.#topology.isAheadOf(answer)) {
-      // That broker is behind, or a topic was created again. Another broker decides which.
+  async #ask<T>(broker: Address, request: Request<T>): Promise<T> {
+    return this.links.to(broker).send(request, Math.min(this.requestTimeout, LOOKUP_TIMEOUT_MS));
+  }
+
+  #shareRefresh(topics: readonly string[], doubted: boolean): Promise<Survey> {
+    const next = (this.#nextRefresh ??= {
+      topics: new Set<string>(),
+      doubted,
+      result: this.#lastRefresh.then((): Promise<Survey> => {
+        this.#nextRefresh = undefined;
+        return this.#lookUp(next);
+      }),
+    });
+    this.#lastRefresh = next.result.catch(ignore);
+    next.doubted ||= doubted;
+    for (const topic of topics) next.topics.add(topic);
+    return next.result;
+  }
+
+  async #lookUp({ topics, doubted }: Question): Promise<Survey> {
+    const request = metadata([...topics]);
+    let found: Survey = { newest: await this.askAny(request), certain: false };
+    if (doubted || this.#topology.isAtOddsWith(found.newest)) {
+      // The broker that has answered may be behind, so the next lookup goes to another.
       if (this.#favourite) this.#favourite.until = 0;
-      answer = await this.askAny(request);
+      found = await survey(found.newest, (broker) => this.#ask(broker, request));
+      this.life.check();
     }
-    this.#topology.adopt(answer);
-    return answer;
+    for (const change of this.#topology.adopt(found.newest)) this.#announce(change);
+    return found;
+  }
+
+  #announce({ topic, recreated }: TopicChange): void {
+    if (recreated) this.log.warn(`Topic "${printable(topic)}" was deleted and created again.`);
+    for (const watcher of this.#topicWatchers) {
+      this.notify(() => {
+        watcher(topic);
+      });
+    }
   }
 
   async *#candidates(faults: Map<string, Fault>): AsyncGenerator<Address> {

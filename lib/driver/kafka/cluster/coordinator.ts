@@ -9,6 +9,7 @@ import {
 import type { PartitionCode, Request } from '../protocol/requests/request.js';
 import type { Cluster } from './cluster.js';
 import type { LinkSource } from './links.js';
+import { liveCommits } from './live-commits.js';
 
 /** The broker in charge of a group or transactional id, looked up again when it may have moved. */
 export class Coordinator {
@@ -17,12 +18,23 @@ export class Coordinator {
   readonly #kind: CoordinatorKind;
   readonly #id: string;
   #address: Address | undefined;
+  #follows = false;
 
   constructor(cluster: Cluster, links: LinkSource, kind: CoordinatorKind, id: string) {
     this.#cluster = cluster;
     this.#links = links;
     this.#kind = kind;
     this.#id = id;
+  }
+
+  /**
+   * Starts from the broker that this client's member of the group talks to. A new lookup could
+   * reach one that is cut off, and that still takes itself for the coordinator, with old commits.
+   */
+  followMember(): this {
+    this.#follows = true;
+    this.#address = this.#cluster.groupCoordinators.get(this.#id);
+    return this;
   }
 
   /** As messages name it. */
@@ -38,11 +50,16 @@ export class Coordinator {
   ): Promise<T> {
     try {
       const address = (this.#address ??= await this.#find());
-      const answer = await this.#links.use(address, (link) => {
+      const answer = await this.#links.use(address, async (link) => {
+        const { stores } = request;
+        const live = stores?.only(await liveCommits(this.#cluster, link, stores.commits));
         options.beforeSend?.();
-        return link.send(request, options.timeoutMs);
+        return link.send(live ?? request, options.timeoutMs);
       });
       verify(answer);
+      if (this.#kind === 'group' && !this.#follows) {
+        this.#cluster.groupCoordinators.set(this.#id, address);
+      }
       return answer;
     } catch (error) {
       const fault = asFault(error);

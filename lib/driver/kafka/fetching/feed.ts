@@ -1,15 +1,18 @@
 import { BatchCursor } from '../../codec/cursor.js';
 import type { Feed, FeedOwner } from '../../driver.js';
+import { LogHistory } from '../../log-history.js';
 import { partitionId, type InboundRecord, type TopicPartition } from '../../records.js';
 import type { Admin } from '../cluster/admin.js';
 import type { Cluster } from '../cluster/cluster.js';
 import { ignore, Lifetime } from '../cluster/lifetime.js';
 import { backoff } from '../cluster/retry.js';
+import type { Leader } from '../cluster/topology.js';
 import { Code } from '../protocol/codes.js';
 import { answered, asFault, named, refusal, type Fault } from '../protocol/faults.js';
 import type { Address } from '../protocol/requests/cluster.js';
 import type { Fetched } from '../protocol/requests/fetch.js';
 import { Held } from './held.js';
+import { checkPosition, continuesHistory, type Verdict } from './position-check.js';
 
 /** A passing fault, such as a change of leader, is reported only after this long. */
 const QUIET_MS = 2000;
@@ -41,11 +44,17 @@ export class PartitionFeed implements Feed, TopicPartition {
   endOffset = -1;
   /** Changes when whatever is under way for this feed must be ignored. */
   turn = 0;
+  /** As of the last check of the position. */
+  leader: Leader | undefined;
   readonly #host: FeedHost;
   readonly #owner: FeedOwner;
   readonly #life: Lifetime;
   readonly #held: Held;
+  #history: LogHistory;
+  /** The leader or a follower. Without one, the position is checked before the next fetch. */
   #source: Address | undefined;
+  /** A leader has called this offset out of range, and that has not been looked into yet. */
+  #refusedOffset: number | undefined;
   #replicaUntil = Infinity;
   #parked = false;
   #failures = 0;
@@ -54,18 +63,26 @@ export class PartitionFeed implements Feed, TopicPartition {
   /** The trouble lasts until the position has passed this offset. */
   #unreadableAt = -1;
 
-  constructor(host: FeedHost, target: TopicPartition, offset: number, owner: FeedOwner) {
+  constructor(
+    host: FeedHost,
+    target: TopicPartition,
+    offset: number,
+    owner: FeedOwner,
+    history = new LogHistory(),
+  ) {
     this.topic = target.topic;
     this.partition = target.partition;
     this.id = partitionId(target);
     this.#host = host;
     this.#owner = owner;
     this.#held = new Held(offset);
+    this.#history = history;
     this.#life = new Lifetime(host.life);
     this.#life.onEnd(() => {
       this.#drop(this.position);
     });
-    this.#source = host.cluster.leader(target);
+    const leader = host.cluster.leadership(target);
+    if (leader && continuesHistory(leader, history)) this.#follow(leader);
     this.#request(true);
   }
 
@@ -126,12 +143,10 @@ export class PartitionFeed implements Feed, TopicPartition {
       return false;
     }
     this.endOffset = answer.endOffset;
+    this.#reviewLeader();
     if (answer.bytes.length === 0) {
+      this.#history.reach(this.fetchOffset, this.leader?.epoch ?? -1);
       this.#recovered();
-      // A deposed leader that has not heard of it answers in just this way, for ever.
-      if (this.#replicaUntil === Infinity) {
-        this.#source = this.#host.cluster.reviewLeader(this) ?? this.#source;
-      }
       this.#request(false);
       return false;
     }
@@ -161,16 +176,15 @@ export class PartitionFeed implements Feed, TopicPartition {
   /** Backs off, then starts again from the partition's leader. */
   fail(fault: Fault): void {
     const fromLeader = this.#replicaUntil === Infinity;
-    this.#source = undefined;
-    this.#replicaUntil = Infinity;
+    this.#leaveSource();
     const outOfRange = answered(fault, 'OFFSET_OUT_OF_RANGE');
+    if (outOfRange && fromLeader) this.#refusedOffset = this.fetchOffset;
     if (this.#failures === 0) this.#failingSince = performance.now();
     const lasting = performance.now() - this.#failingSince >= QUIET_MS;
     if (lasting || !(fault.retriable || outOfRange)) this.#report(fault);
     const delay = backoff(this.#failures++, fault.retriable || outOfRange ? 10 : 250, 1000);
     this.#then(this.#life.sleep(delay), () => {
-      if (outOfRange && fromLeader) this.#checkRange();
-      else this.#request(true);
+      this.#request(true);
     });
   }
 
@@ -182,6 +196,7 @@ export class PartitionFeed implements Feed, TopicPartition {
       return true;
     }
     this.#held.push(cursor);
+    for (const run of cursor.epochs) this.#history.add(run);
     this.#recovered();
     this.#request(true);
     return advanced;
@@ -198,38 +213,58 @@ export class PartitionFeed implements Feed, TopicPartition {
     this.#parked = false;
     if (this.#life.ended) return;
     if (this.#replicaUntil !== Infinity && performance.now() > this.#replicaUntil) {
-      this.#source = undefined;
-      this.#replicaUntil = Infinity;
+      this.#leaveSource();
     }
     if (this.#source) {
       this.#host.enqueue(this, this.#source, eager);
       return;
     }
-    this.#then(this.#host.cluster.findLeader(this, 'read'), (leader) => {
-      this.#source = leader;
-      this.#request(true);
+    this.#then(checkPosition(this.#host, this, this.#history, this.#refusedOffset), (verdict) => {
+      this.#resume(verdict);
     });
   }
 
-  /** A new leader can call an offset out of range for a moment, so the log's ends decide. */
-  #checkRange(): void {
-    const ends = (['earliest', 'latest'] as const).map((at) =>
-      this.#host.admin.listOffsets([this], at, { readUncommitted: true }),
-    );
-    this.#then(Promise.all(ends), (found) => {
-      const [earliest = 0, latest = Infinity] = found.flat();
-      if (this.fetchOffset >= earliest && this.fetchOffset <= latest) {
-        this.#request(true);
-        return;
-      }
-      const requested = this.position;
-      this.#drop(earliest);
+  #resume({ leader, reset }: Verdict): void {
+    const requested = this.position;
+    this.#refusedOffset = undefined;
+    if (reset) {
+      const { cause, offset } = reset;
+      // The owner's history stays that of the old topic, as its offsets do.
+      if (cause === 'recreated') this.#history = new LogHistory();
+      else this.#history.forgetFrom(offset);
+      this.#drop(cause === 'truncated' ? Math.min(offset, requested) : offset);
       this.#unreadableAt = -1;
-      this.#request(true);
-      this.#tell((owner) => {
-        owner.onReset(requested, earliest);
-      });
+    }
+    if (leader) this.#follow(leader);
+    this.#request(true);
+    if (!reset) return;
+    this.#tell((owner) => {
+      owner.onReset(requested, reset.offset, reset.cause);
     });
+  }
+
+  #follow(leader: Leader): void {
+    const history = this.#history;
+    if (leader.epoch >= 0 && leader.epoch < history.epoch) history.forgetFrom(0);
+    history.topicId ??= leader.topicId;
+    history.checkedIn = leader.epoch;
+    history.wasDeleted = false;
+    this.leader = leader;
+    this.#source = leader.address;
+  }
+
+  /** A deposed leader that has not heard of it refuses no fetch, and has no news for ever. */
+  #reviewLeader(): void {
+    const latest = this.#host.cluster.reviewLeader(this);
+    const { id, epoch, topicId } = this.leader ?? {};
+    if (!latest || (latest.id === id && latest.epoch === epoch && latest.topicId === topicId))
+      return;
+    this.#leaveSource();
+  }
+
+  #leaveSource(): void {
+    this.#source = undefined;
+    this.#replicaUntil = Infinity;
   }
 
   readonly #onUnreadable = (error: unknown): void => {
@@ -243,6 +278,7 @@ export class PartitionFeed implements Feed, TopicPartition {
   #drop(offset: number): void {
     this.turn++;
     this.#parked = false;
+    this.#refusedOffset = undefined;
     this.#held.reset(offset);
   }
 

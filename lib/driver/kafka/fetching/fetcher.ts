@@ -80,15 +80,19 @@ export class Fetcher {
       const room = turn === feed.turn ? feed.claim() : 0;
       if (room === 0) continue;
       const { id, topic, partition, fetchOffset: offset } = feed;
+      const { epoch: leaderEpoch, topicId } = feed.leader ?? {};
       const entry = entries.get(id);
       const maxBytes = Math.min(room, maxBytesPerPartition, entry?.maxBytes ?? Infinity);
       // A request can name a partition only once.
-      if (entry && entry.offset !== offset) {
+      if (
+        entry &&
+        (entry.offset !== offset || entry.leaderEpoch !== leaderEpoch || entry.topicId !== topicId)
+      ) {
         this.enqueue(feed, true);
       } else {
         const feeds = entry?.feeds ?? [];
         feeds.push([feed, turn]);
-        entries.set(id, { topic, partition, offset, maxBytes, feeds });
+        entries.set(id, { topic, topicId, partition, leaderEpoch, offset, maxBytes, feeds });
       }
     }
     return entries;

@@ -1,4 +1,5 @@
 import type { Feed, FeedOwner, Reader, ReaderConfig } from '../../driver.js';
+import type { LogHistory } from '../../log-history.js';
 import type { TopicPartition } from '../../records.js';
 import { Admin } from '../cluster/admin.js';
 import type { Cluster } from '../cluster/cluster.js';
@@ -25,8 +26,8 @@ export class PartitionReader implements Reader, FeedHost {
     this.#config = config;
   }
 
-  open(partition: TopicPartition, offset: number, owner: FeedOwner): Feed {
-    return new PartitionFeed(this, partition, offset, owner);
+  open(partition: TopicPartition, offset: number, owner: FeedOwner, history?: LogHistory): Feed {
+    return new PartitionFeed(this, partition, offset, owner, history);
   }
 
   enqueue(feed: PartitionFeed, source: Address, eager: boolean): void {

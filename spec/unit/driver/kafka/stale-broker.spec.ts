@@ -9,7 +9,7 @@ import { batch, follow, WRITE } from '../../../integration/driver/harness.js';
 
 /*
  * A broker that is cut off from its cluster goes on answering clients, and believes that it still
- * leads. These two stand-ins play that, as a test cannot cut real brokers off from each other.
+ * leads. These two stand-ins play that quickly, and with the versions of an old Kafka.
  */
 const [PRODUCE, FETCH, METADATA, API_VERSIONS] = [0, 1, 3, 18];
 const VERSIONS = new Map([

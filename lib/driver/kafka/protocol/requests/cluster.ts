@@ -33,6 +33,8 @@ export interface TopicMetadata {
   readonly internal: boolean;
   /** Each partition's leader; -1 while it has none. */
   readonly leaders: ReadonlyMap<number, number>;
+  /** Each partition's leader epoch. Brokers before Kafka 2.4 may tell old ones, so none is kept. */
+  readonly epochs: ReadonlyMap<number, number>;
   /** The sum of its leader epochs, which only grows. Zero from a broker that tells none. */
   readonly elections: number;
 }
@@ -47,16 +49,19 @@ function readTopic(from: ByteReader, version: number): TopicMetadata {
   const [code, name] = [from.int16(), from.string()];
   const id = version >= 10 ? from.uuid() : undefined;
   const internal = from.int8() !== 0;
+  const epochs = new Map<number, number>();
   let elections = 0;
   const leaders = from.structs(() => {
     const leader = [from.skip(2).int32(), from.int32()] as const;
-    if (version >= 7) elections += Math.max(from.int32(), 0);
+    const epoch = version >= 7 ? from.int32() : -1;
+    elections += Math.max(epoch, 0);
+    if (version >= 9) epochs.set(leader[0], epoch);
     // All, in-sync and offline replicas.
     for (let list = version >= 5 ? 3 : 2; list > 0; list--) from.array(() => from.int32());
     return leader;
   });
   if (version >= 8) from.skip(4); // rights
-  return { code, name, id, internal, leaders: new Map(leaders), elections };
+  return { code, name, id, internal, leaders: new Map(leaders), epochs, elections };
 }
 
 /** `null` asks for every topic. */
@@ -166,27 +171,29 @@ export function describeTopic(
   };
 }
 
+/** A broker that is not the leader in `leaderEpoch` refuses, unless that is -1. */
 export function listOffsets(
-  partitions: readonly TopicPartition[],
+  partitions: readonly (TopicPartition & { leaderEpoch: number })[],
   at: 'earliest' | 'latest',
   readUncommitted: boolean,
 ): Request<(PartitionCode & { offset: number })[]> {
   return {
     name: 'ListOffsets',
     key: 2,
-    versions: [2, 3],
-    write: (out) =>
-      out
-        .int32(-1)
-        .int8(readUncommitted ? 0 : 1)
-        .partitions(partitions, () => out.int64(at === 'earliest' ? -2 : -1)),
-    read: (from) =>
-      from.skip(THROTTLE).partitions((topic, partition) => ({
-        topic,
-        partition,
-        code: from.int16(),
-        offset: from.skip(8).int64(),
-      })),
+    versions: [2, 5],
+    write(out, version) {
+      out.int32(-1).int8(readUncommitted ? 0 : 1);
+      out.partitions(partitions, ({ leaderEpoch }) => {
+        if (version >= 4) out.int32(leaderEpoch);
+        out.int64(at === 'earliest' ? -2 : -1);
+      });
+    },
+    read: (from, version) =>
+      from.skip(THROTTLE).partitions((topic, partition) => {
+        const found = { topic, partition, code: from.int16(), offset: from.skip(8).int64() };
+        if (version >= 4) from.skip(4); // leader epoch
+        return found;
+      }),
   };
 }
 

@@ -1,3 +1,4 @@
+import type { Commit } from '../../../driver.js';
 import type { TopicPartition } from '../../../records.js';
 import type { ByteReader, ByteWriter } from '../bytes.js';
 
@@ -18,6 +19,11 @@ export interface Request<T> {
   readonly throttleAt?: number;
   /** The result of a request that brokers do not answer. */
   readonly unanswered?: T | undefined;
+  /** Of a request that stores commits: those, and the same request for only some of them. */
+  readonly stores?: {
+    readonly commits: readonly Commit[];
+    only(commits: readonly Commit[]): Request<T>;
+  };
 }
 
 export interface PartitionCode extends TopicPartition {

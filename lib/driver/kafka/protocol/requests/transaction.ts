@@ -100,14 +100,19 @@ export function txnOffsetCommit(
   return {
     name: 'TxnOffsetCommit',
     key: 28,
-    versions: [0, 1],
-    write: (out) =>
+    versions: [0, 2],
+    stores: { commits, only: (some) => txnOffsetCommit(holder, groupId, some) },
+    write: (out, version) =>
       out
         .string(holder.transactionalId)
         .string(groupId)
         .bigInt64(holder.producerId)
         .int16(holder.producerEpoch)
-        .partitions(commits, ({ offset, metadata }) => out.int64(offset).string(metadata)),
+        .partitions(commits, ({ offset, leaderEpoch = -1, metadata }) => {
+          out.int64(offset);
+          if (version >= 2) out.int32(leaderEpoch);
+          out.string(metadata);
+        }),
     read: readPartitionCodes,
   };
 }
