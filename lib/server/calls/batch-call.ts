@@ -146,7 +146,10 @@ export class BatchCall extends Call {
     this.#ended = true;
     if (!rest && this.#named.size === 0) return undefined;
     const outcome: Outcome = new Map(this.#named);
-    const resolved = new Set(this.deliveries.slice(0, this.#resolved).map(({ entry }) => entry));
+    // A transaction's failure needs a record to carry it, or half of its output would be committed.
+    const most = this.draft && rest?.kind === 'thrown' ? this.deliveries.length - 1 : Infinity;
+    const count = Math.max(0, Math.min(this.#resolved, most));
+    const resolved = new Set(this.deliveries.slice(0, count).map(({ entry }) => entry));
     for (const entry of this.entries) {
       if (rest && !outcome.has(entry) && !resolved.has(entry)) outcome.set(entry, rest);
     }

@@ -151,7 +151,7 @@ export class Partition {
       this.offsets.ledger.prepareReplay();
       this.#run = this.#open();
       this.#run.assignment.highestStarted = Math.min(highestStarted, (offset ?? Infinity) - 1);
-      if (seek) this.#run.assignment.stalls.followSeek(stalls);
+      if (offset === this.offsets.ledger.point) this.#run.assignment.stalls.followSeek(stalls);
     }));
     if (seek) this.#seeksDone = restarted;
     // The caller does not wait for a transaction that has outlasted the grace period.

@@ -1,4 +1,5 @@
 import { setTimeout as sleep } from 'node:timers/promises';
+import { RetryLaterError } from 'nestjs-kafka-transport';
 import { describe, expect, it } from 'vitest';
 import { onBatch, onEvent, startApp } from '../../support/app.js';
 import { createTopic, gate, produce, unique, until } from '../../support/kafka.js';
@@ -140,6 +141,25 @@ describe.concurrent("health's reasons", () => {
     expect((await because(server, /offset 0 has been stuck/)).status).toBe('degraded');
     broken = false;
     await recovery(server);
+  });
+
+  it('do not name a record that waits on purpose while other calls seek past theirs', async (test) => {
+    const topic = await createTopic(unique());
+    let waits = 0;
+    const handle = (value, context) => {
+      if (value === 'waits') throw new RetryLaterError(`${++waits}`, { afterMs: 600_000 });
+      const offset = String(Number(context.getMessage().offset) + 1);
+      context.getConsumer().seek({ topic, partition: 0, offset });
+    };
+    const { server } = await startApp(test, [onEvent(topic, handle, { concurrency: 2 })], {
+      health: { stuckMs: 300 },
+    });
+    for (const [n, value] of ['waits', 'seeks', 'seeks'].entries()) {
+      await produce(topic, [value]);
+      await until(() => waits > n);
+    }
+    await sleep(400);
+    expect(server.getHealth().reasons).toEqual([]);
   });
 
   it('name a retry that finds no free slot', async (test) => {

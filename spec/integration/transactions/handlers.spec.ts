@@ -119,6 +119,19 @@ describe.concurrent('a transactional handler', () => {
     await expectNumbers(app.dlq, [11]);
   });
 
+  it('rolls back a batch that throws after it has resolved every record', async (test) => {
+    const output = await outputTopic();
+    const handle = async (values, context) => {
+      context.getResolveOffset()(values.at(-1).n);
+      await context.emit(output, values[0]);
+      if (context.getAttempt() === 1) throw new Error('half way');
+      for (const value of values.slice(1)) await context.emit(output, value);
+    };
+    const app = await consume(test, numbered(range(3)), (topic) => onBatch(topic, handle, options));
+    await app.done();
+    await expectNumbers(output, range(3));
+  });
+
   it('rolls back every handler of a topic when one fails', async (test) => {
     const output = await outputTopic();
     const flaky = (_, context) =>
