@@ -189,7 +189,28 @@ describe('presets', () => {
   });
 });
 
+it('reads the group options, with or without a group id', () => {
+  const env = {
+    KAFKA_BROKERS: 'a:1',
+    KAFKA_GROUP_INSTANCE_ID: '"billing-0"\r',
+    KAFKA_GROUP_PROTOCOL: 'CONSUMER',
+    KAFKA_GROUP_REMOTE_ASSIGNOR: 'range',
+  };
+  const set = {
+    groupInstanceId: 'billing-0',
+    groupProtocol: 'consumer',
+    groupRemoteAssignor: 'range',
+  };
+  expect(kafkaOptionsFromEnv(env).consumer).toStrictEqual(set);
+  expect(kafkaOptionsFromEnv({ ...env, KAFKA_GROUP_ID: 'g' }).consumer).toEqual({
+    ...set,
+    groupId: 'g',
+  });
+});
+
 it.each<[Env, string]>([
+  [{ KAFKA_GROUP_INSTANCE_ID: '$(POD_NAME)' }, 'KAFKA_GROUP_INSTANCE_ID must be up to 249'],
+  [{ KAFKA_GROUP_PROTOCOL: 'new' }, 'KAFKA_GROUP_PROTOCOL must be one of classic, consumer'],
   [{ KAFKA_BROKERS: ' , ' }, 'KAFKA_BROKERS must list at least one broker'],
   [{ KAFKA_BROKERS: 'a:1,b' }, 'KAFKA_BROKERS has an entry, number 2 ("b"), that is not host:port'],
   [{ KAFKA_BROKERS: 'https://a:1' }, 'number 1 ("https://a:1")'],

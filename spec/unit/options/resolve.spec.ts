@@ -182,6 +182,13 @@ it("accepts every field of Nest's and kafkajs's options, unchanged", () => {
 describe('mistakes', () => {
   it.each([
     ['text', 'The options must be an object, not "text"'],
+    [{ consumer: { groupProtocol: 'Consumer' } }, 'Did you mean "consumer"?'],
+    [{ consumer: { groupInstanceId: '' } }, 'consumer.groupInstanceId must be up to 249 letters'],
+    [{ consumer: { groupRemoteAssignor: 'range' } }, 'needs consumer.groupProtocol "consumer"'],
+    [
+      { consumer: { groupProtocol: 'consumer', partitionAssigners: [() => undefined] } },
+      'consumer.partitionAssigners cannot go with',
+    ],
     [{ maxConcurency: 1 }, 'Unknown option maxConcurency. Did you mean maxConcurrency?'],
     [
       { consumer: { groupID: 'a' } },
