@@ -31,12 +31,21 @@ export function* checkCommits(timeline: Timeline): Findings {
   const progress = new Progress(timeline);
   /** Below this, an earlier commit has been checked. */
   const checked = new Map<string, number>();
+  /** By partition, whether a seek has come since a user's transaction began to commit. */
+  const overtaken = new Map<string, boolean>();
   for (const event of progress.follow()) {
-    if (event.type === 'seek') checked.delete(partitionName(event));
+    if (event.type === 'sendOffsets') overtaken.set(partitionName(event), false);
+    if (event.type === 'seek') {
+      checked.delete(partitionName(event));
+      if (overtaken.has(partitionName(event))) overtaken.set(partitionName(event), true);
+    }
     if (event.type !== 'commit') continue;
     for (const commit of event.offsets) {
       const name = partitionName(commit);
       const floor = checked.get(name) ?? 0;
+      // A commit that is on its way cannot be called back. The seek's own follows it.
+      const predatesSeek = overtaken.get(name);
+      overtaken.delete(name);
       const end = history.ends?.[name] ?? (records.inPartition(commit).at(-1)?.offset ?? -1) + 1;
       for (const [from, to] of rangesOf(commit)) {
         const what = `${event.worker} committed ${from}..${to} of ${name}`;
@@ -44,11 +53,12 @@ export function* checkCommits(timeline: Timeline): Findings {
         for (let offset = Math.max(from, floor); offset < Math.min(to, end); offset++) {
           const input = records.at({ log: commit.log, partition: commit.partition, offset });
           if (!input || progress.mayPass(event.worker, input)) continue;
+          if (predatesSeek && progress.passable.has(input)) continue;
           yield ['early commit', `${what} before ${inputName(input)} was finished`];
           break;
         }
       }
-      checked.set(name, Math.max(floor, commit.offset));
+      if (!predatesSeek) checked.set(name, Math.max(floor, commit.offset));
     }
   }
 }

@@ -1,14 +1,29 @@
 /* `npm run test:faults`: every kind of fault, on three nodes. Name phases after `--` to run only those. */
 import { startCluster } from '../../scripts/broker/index.js';
 import type { Verdict } from './check.js';
-import { BROKER_FAULTS, CLEAN_FAULTS, CRASH_FAULTS, OUTAGE_FAULTS } from './fault-kinds.js';
+import {
+  BROKER_FAULTS,
+  CLEAN_FAULTS,
+  CRASH_FAULTS,
+  OUTAGE_FAULTS,
+  type FaultKind,
+} from './fault-kinds.js';
 import { runPhase, type Phase } from './harness/phase.js';
 import { chooseSeed } from './random.js';
 import { OUTAGE_ROUTES, STEADY_ROUTES } from './workload.js';
 
 const times = <T>(count: number, items: readonly T[]): T[] => Array(count).fill(items).flat();
 
-const STEADY = { routes: STEADY_ROUTES, bulkRate: 1000 };
+const STEADY = { routes: STEADY_ROUTES, bulkRate: 1000, group: 'cooperative' } as const;
+/** Under KIP-848, the brokers set the session. */
+const BROKERS_SESSION_MS = 6000;
+const GROUP_FAULTS: FaultKind[] = [
+  'consumer joins',
+  'SIGTERM consumer',
+  'SIGKILL consumer in a rebalance',
+  'SIGSTOP consumer past its session',
+  'cut consumer OffsetCommit',
+];
 
 const PHASES: Omit<Phase, 'seed' | 'brokers'>[] = [
   { ...STEADY, name: 'clean', faults: times(4, CLEAN_FAULTS), records: 100_000, sessionMs: 30_000 },
@@ -24,10 +39,19 @@ const PHASES: Omit<Phase, 'seed' | 'brokers'>[] = [
     name: 'outages',
     routes: OUTAGE_ROUTES,
     bulkRate: 200,
+    group: 'cooperative',
     faults: OUTAGE_FAULTS,
     records: 20_000,
     sessionMs: 4000,
   },
+  ...(['KIP-848', 'static', 'eager'] as const).map((group) => ({
+    ...STEADY,
+    name: group,
+    group,
+    faults: [...GROUP_FAULTS, ...(group === 'KIP-848' ? (['kill coordinator'] as const) : [])],
+    records: 20_000,
+    sessionMs: BROKERS_SESSION_MS,
+  })),
 ];
 
 function summary({ figures, features, outages, peaks, violations }: Verdict) {
@@ -52,7 +76,10 @@ const seed = chooseSeed();
 const seconds = () => Math.round(performance.now() / 1000);
 console.log(`FAULT_SEED=${seed}`);
 // Leaders move back to a node soon after its restart, which is one more change to ride out.
-const properties = { 'leader.imbalance.check.interval.seconds': 5 };
+const properties = {
+  'leader.imbalance.check.interval.seconds': 5,
+  'group.consumer.session.timeout.ms': BROKERS_SESSION_MS,
+};
 const cluster = await startCluster({ nodes: 3, properties });
 const table: Record<string, Record<string, unknown>> = {};
 

@@ -164,8 +164,8 @@ export class Call {
 
   #end(thrown: ErrorKind | undefined, done: number): unknown {
     const { ids, named, batch, route } = this;
-    // A transaction that fails takes the resolved records with it.
-    const open = route.transactional ? ids : ids.slice(this.resolved);
+    // A transaction that fails takes the resolved records with it, but they need not wait.
+    const open = route.transactional && thrown !== 'later' ? ids : ids.slice(this.resolved);
     const failed = thrown ? open : named;
     const isDropped = route.transactional && failed.length > 0;
     const unresolved = (isDropped ? ids : ids.slice(done)).filter((id) => !failed.includes(id));
