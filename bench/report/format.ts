@@ -13,6 +13,7 @@ const UNITS: Record<Figure, string> = {
   waiting: ' waiting',
   extraCalls: ' extra calls',
   lateMs: ' ms late',
+  moved: ' moved',
 };
 
 export function rounded(value: number): string {

@@ -13,6 +13,7 @@ const { contender } = (await import(`./contenders/${library}.js`)) as { contende
 const runners: Partial<Runners> = {
   ...jobs,
   ...(library === 'ours' ? await import('./failure-jobs.js') : {}),
+  ...(library === 'ours' ? await import('./group-jobs.js') : {}),
 };
 
 const run = runners[job.kind] as ((bench: jobs.Bench, job: Job) => Promise<Outcome>) | undefined;

@@ -45,6 +45,7 @@ interface Jobs {
   wait: { input: Input; delayMs: number; maxBufferedBytes: number };
   lateness: { input: Input };
   culprit: { input: Input };
+  rebalance: { partitions: number; slowMs: number; group: 'cooperative' | 'KIP-848' | 'eager' };
 }
 
 export type Job<Kind extends keyof Jobs = keyof Jobs> = {
@@ -82,6 +83,8 @@ export interface Sample {
   waiting?: number;
   extraCalls?: number;
   lateMs?: number;
+  /** Partitions that have changed their owner. */
+  moved?: number;
 }
 
 export interface Outcome {
