@@ -5,6 +5,7 @@ import { kafkaDriver } from '../driver/kafka/index.js';
 import type { Workload, WorkState } from '../driver/workload.js';
 import { hasCode } from '../errors.js';
 import { detached } from '../observe/detached.js';
+import { loginReason } from '../observe/health.js';
 import type { Instrument } from '../observe/instrument.js';
 import type { ClientSettings } from '../options/settings.js';
 import { Committer } from '../publish/committer.js';
@@ -71,6 +72,8 @@ export class Session implements Workload {
       ...(outage === undefined ? [] : [outage]),
       ...this.requests.replies.problems(),
     ];
+    const loginTrouble = outage === undefined && this.driver.loginTrouble?.();
+    if (loginTrouble) reasons.push(loginReason(loginTrouble));
     if (fenced) reasons.push(`Transactions cannot commit: ${describe(fenced)}`);
     if (queuedBytes > 0 && hasCode(lastError, 'DELIVERY_TIMEOUT', 'CONNECTION_FAILED')) {
       reasons.push(`Sends are held up: ${describe(lastError)}`);

@@ -8,7 +8,8 @@ import type { Workload } from './workload.js';
 /*
  * Everything the library needs from Kafka. Every rejection is a KafkaTransportError.
  * Unless a method says otherwise, it rides out passing faults within `client.retry` and rejects
- * at once on a lasting one, such as wrong credentials or a missing right.
+ * at once on a lasting one, such as wrong credentials or a missing right. Once a login has worked,
+ * a failed one is a passing fault.
  */
 
 export interface Log {
@@ -47,6 +48,8 @@ export interface Driver {
   watchConnection(listener: (error?: Error) => void): void;
   /** Tells `listener` of each topic that is found to have a new id or partition count. */
   watchTopics?(listener: (topic: string) => void): void;
+  /** Why new connections are refused, after one has worked. Absent if there are no logins. */
+  loginTrouble?(): Error | undefined;
 
   /** The names of all topics that the principal may see, without Kafka's internal ones. */
   listTopics(): Promise<string[]>;

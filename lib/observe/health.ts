@@ -67,6 +67,8 @@ export interface GroupFacts extends Omit<GroupHealth, 'lastError'> {
 export interface ServerFacts {
   /** Why the server as a whole cannot work. */
   outage: string | undefined;
+  /** Why new connections are refused, while open ones may work. */
+  loginTrouble?: Error | undefined;
   drained: boolean;
   groups: GroupFacts[];
   inFlight: number;
@@ -82,10 +84,15 @@ type Finding = readonly [status: 'degraded' | 'down', reason: string];
 
 const MAX_REASONS = 50;
 
+export function loginReason(trouble: Error): string {
+  return `New connections are refused: ${describe(trouble)}`;
+}
+
 export function judgeHealth(facts: ServerFacts, limits: HealthLimits): KafkaServerHealth {
-  const { outage, drained, groups, inFlight, bufferedBytes } = facts;
+  const { outage, loginTrouble, drained, groups, inFlight, bufferedBytes } = facts;
   const findings: Finding[] = [];
   if (outage) findings.push(['down', outage]);
+  else if (loginTrouble) findings.push(['degraded', loginReason(loginTrouble)]);
   if (drained) findings.push(['degraded', 'The server is drained, and takes no work']);
   for (const group of groups) findings.push(...groupFindings(group, limits));
 

@@ -7,7 +7,7 @@ const DEFAULT_METADATA_MAX_AGE_MS = 300_000;
 
 /** Whether a lookup that failed with `error` may work later, with nobody changing anything. */
 export function mayPass(error: unknown): boolean {
-  if (!hasCode(error, 'CONNECTION_FAILED', 'BROKER_ERROR')) return false;
+  if (!hasCode(error, 'CONNECTION_FAILED', 'AUTHENTICATION_FAILED', 'BROKER_ERROR')) return false;
   return 'retriable' in error ? error.retriable === true : error.code === 'CONNECTION_FAILED';
 }
 

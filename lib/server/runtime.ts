@@ -137,6 +137,7 @@ export class Runtime implements Workload {
     const unreachable = this.unreachable && `No broker answers: ${describe(this.unreachable)}`;
     return {
       outage: this.#closing ? 'The server is closing' : unreachable,
+      loginTrouble: this.services.driver.loginTrouble?.(),
       groups: this.groups.map((group) => group.facts()),
       inFlight: scheduler.inFlight,
       bufferedBytes: budget.used,

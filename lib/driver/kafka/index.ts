@@ -24,6 +24,7 @@ function create(config: DriverConfig): Driver {
     watchTopics(listener) {
       cluster.watchTopics(listener);
     },
+    loginTrouble: () => cluster.logins.trouble,
     listTopics: () => admin.listTopics(),
     countPartitions: (topics) => admin.countPartitions(topics),
     findUnreadable: (topics) => admin.findUnreadable(topics),

@@ -180,6 +180,89 @@ export function describeLogins(broker: () => SecureBroker) {
       await until(() => handled.includes('during') && server.getHealth().status === 'up');
     });
 
+    it('outlasts a token that is renewed late', async (test) => {
+      const realm = await realmOf('tardy');
+      await broker().grant('tardy', ['WRITE', 'TRANSACTIONAL_ID', realm]);
+      let expired = false;
+      const handled = [];
+      const provide = () => token('tardy', expired ? -3600 : 600);
+      const options = { client: loud(bearer(provide)), consumer: { groupId: realm } };
+      const handler = onEvent(realm, (value) => void handled.push(value));
+      const { server, events } = await startApp(test, [handler], options);
+      // With no retries of their own, lookups leave it to the sends to wait.
+      const client = openClient(test, {
+        client: { ...options.client, retry: { retries: 0 } },
+        producer: { transactionalId: realm },
+      });
+      await client.transaction((tx) => tx.emit(realm, 'before'));
+
+      expired = true;
+      await until(() => server.getHealth().reasons.join().includes('invalid_token'));
+      await until(() => client.getHealth().reasons.join().includes('invalid_token'));
+      const during = [realm, unique(realm)].map((to) => firstValueFrom(client.emit(to, 'during')));
+      const settled = Promise.allSettled([
+        ...during,
+        client.transaction((tx) => tx.emit(realm, 'during')),
+      ]);
+      await sleep(500);
+      expired = false;
+
+      expect(await settled).toMatchObject(Array(3).fill({ status: 'fulfilled' }));
+      await until(() => handled.includes('during') && server.getHealth().status === 'up');
+      expect(events.crashed.filter(({ fatal }) => fatal)).toEqual([]);
+    });
+
+    it('outlasts a change of principal, which a broker refuses on an open connection', async (test) => {
+      const realm = await realmOf('blue');
+      await broker().grant(
+        'green',
+        ...(['READ', 'WRITE'] as const).map((may) => [may, 'TOPIC', `${realm}*`] as const),
+        ['READ', 'GROUP', `${realm}*`],
+      );
+      let user = 'blue';
+      const handled = [];
+      const options = { client: loud(bearer(() => token(user))), consumer: { groupId: realm } };
+      const handler = onEvent(realm, ({ n }) => void handled.push(n));
+      const { server, events } = await startApp(test, [handler], options);
+      const client = openClient(test, options);
+
+      let sent = 0;
+      for (const end = Date.now() + 2 * SESSION_MS; Date.now() < end; await sleep(50)) {
+        await firstValueFrom(client.emit(realm, { n: sent++ }));
+        user = 'green';
+      }
+      await until(() => handled.length >= sent && server.getHealth().status === 'up');
+      expect(handled).toEqual([...Array(sent).keys()]);
+      expect(events.crashed.filter(({ fatal }) => fatal)).toEqual([]);
+    });
+
+    it('tries new connections with backoff, and says why, while the open ones work', async (test) => {
+      const realm = await realmOf('ANONYMOUS');
+      await broker().witness.createTopic(realm);
+      const refusedAt: number[] = [];
+      let trusted = true;
+      const socketFactory = ({ host, port, onConnect }) => {
+        if (!trusted) refusedAt.push(performance.now());
+        const { cert } = trusted ? broker().ca : broker().otherCa;
+        return tls.connect({ host, port, ca: cert }, onConnect);
+      };
+      const client = openClient(test, { client: loud(over('TLS', { socketFactory })) });
+      await client.connect();
+
+      trusted = false;
+      const sent = Promise.allSettled([firstValueFrom(client.emit(realm, 'during'))]);
+      await until(() => refusedAt.length >= 5);
+      expect(refusedAt[4] - refusedAt[0]).toBeGreaterThan(1000);
+      expect(client.getHealth()).toMatchObject({
+        status: 'degraded',
+        reasons: [expect.stringMatching(/^New connections are refused.*certificate/)],
+      });
+      trusted = true;
+
+      expect(await sent).toMatchObject([{ status: 'fulfilled' }]);
+      expect(client.getHealth().status).toBe('up');
+    });
+
     it('shows no secret to a logCreator of the user', async (test) => {
       const entries = [];
       const logCreator = () => (entry) => void entries.push(entry);

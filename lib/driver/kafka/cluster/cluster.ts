@@ -4,12 +4,13 @@ import type { DriverConfig, Log } from '../../driver.js';
 import type { TopicPartition } from '../../records.js';
 import { Client } from '../kafkajs/internals.js';
 import { logInto } from '../kafkajs/logging.js';
-import { asFault, Fault } from '../protocol/faults.js';
+import { asFault, Fault, isLinkFault } from '../protocol/faults.js';
 import { metadata, type Address, type Metadata } from '../protocol/requests/cluster.js';
 import type { Request } from '../protocol/requests/request.js';
 import { ignore, Lifetime } from './lifetime.js';
 import { addressText, type LinkHost } from './link.js';
 import { Links } from './links.js';
+import { Logins } from './logins.js';
 import { backoff } from './retry.js';
 import { survey, type Survey } from './survey.js';
 import { leaderIn, Topology, type Leader, type TopicChange } from './topology.js';
@@ -39,6 +40,7 @@ export class Cluster implements LinkHost {
   readonly config: KafkaConfig;
   readonly log: Log;
   readonly requestTimeout: number;
+  readonly logins = new Logins();
   /** For short exchanges only: a broker answers the requests of one connection in turn. */
   readonly links = new Links(this, this.life);
   /** Where this client's members of each group were last answered. */
@@ -147,11 +149,10 @@ export class Cluster implements LinkHost {
         return answer;
       } catch (error) {
         const fault = asFault(error);
-        if (fault.code !== 'CONNECTION_FAILED' && fault.code !== 'AUTHENTICATION_FAILED') {
-          throw fault;
-        }
+        if (!isLinkFault(fault)) throw fault;
         faults.set(addressText(address), fault);
-        if (fault.code === 'AUTHENTICATION_FAILED') break;
+        // Wrong credentials are wrong everywhere, but a passing refusal may be one broker's alone.
+        if (fault.code === 'AUTHENTICATION_FAILED' && !fault.retriable) break;
       }
     }
     this.life.check();

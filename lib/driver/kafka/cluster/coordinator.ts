@@ -1,6 +1,6 @@
 import type { Commit } from '../../driver.js';
 import { Code } from '../protocol/codes.js';
-import { answered, asFault, check, named, refusal } from '../protocol/faults.js';
+import { answered, asFault, check, isLinkFault, named, refusal } from '../protocol/faults.js';
 import {
   findCoordinator,
   type Address,
@@ -64,7 +64,7 @@ export class Coordinator {
     } catch (error) {
       const fault = asFault(error);
       const moved = answered(fault, 'NOT_COORDINATOR', 'COORDINATOR_NOT_AVAILABLE');
-      if (moved || fault.code === 'CONNECTION_FAILED') this.#address = undefined;
+      if (moved || isLinkFault(fault)) this.#address = undefined;
       throw fault;
     }
   }

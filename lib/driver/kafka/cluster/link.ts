@@ -9,6 +9,7 @@ import { Frames } from '../protocol/frames.js';
 import { apiVersions, type Address, type ApiVersions } from '../protocol/requests/cluster.js';
 import type { Request } from '../protocol/requests/request.js';
 import { ignore, Lifetime } from './lifetime.js';
+import type { Logins } from './logins.js';
 
 const TLS_REFUSAL = /CERT|SELF_SIGNED|^UNABLE_TO_|^INVALID_(CA|PURPOSE)|^ERR_(TLS|SSL|OSSL)_/;
 /** How a TLS listener answers a request in the clear. As a size, it would be over 350 MB. */
@@ -20,6 +21,7 @@ const REAUTHENTICATION_GAP_MS = 1100;
 export interface LinkHost {
   readonly client: Client;
   readonly config: KafkaConfig;
+  readonly logins: Logins;
   /** Infinite when timeouts are not enforced. */
   readonly requestTimeout: number;
   onAnswer(): void;
@@ -95,11 +97,24 @@ export class Link {
     this.#pending.clear();
   }
 
-  #break(reason: string, retriable = true): void {
+  #fail(fault: Fault): void {
     if (this.#fault) return;
-    const message = `The connection to ${this.#name} failed: ${reason}`;
-    this.close(new Fault('CONNECTION_FAILED', message, { retriable }));
+    this.close(fault);
     if (this.#used) this.#host.onBroken();
+  }
+
+  #break(reason: string): void {
+    this.#fail(new Fault('CONNECTION_FAILED', this.#explain(reason), { retriable: true }));
+  }
+
+  #failTls(reason: string): void {
+    if (this.#fault) return;
+    const { logins } = this.#host;
+    this.#fail(logins.noteFailure(this.#name, 'CONNECTION_FAILED', this.#explain(reason)));
+  }
+
+  #explain(reason: string): string {
+    return `The connection to ${this.#name} failed: ${reason}`;
   }
 
   /** Hanging up is all that a broker says to a client that speaks the wrong protocol. */
@@ -112,13 +127,15 @@ export class Link {
     try {
       await this.#life.guard(work);
     } catch (error) {
-      if (error instanceof Fault) this.close(error);
+      if (error instanceof Fault) this.#fail(error);
       else this.#break(describe(error));
     }
     if (this.#fault) throw this.#fault;
   }
 
   async #connect(address: Address): Promise<void> {
+    const waitMs = this.#host.logins.waitMs(this.#name);
+    if (waitMs > 0) await this.#life.sleep(waitMs);
     const connection = await this.#host.client.createConnection(address);
     this.#life.check();
     this.#connection = connection;
@@ -128,7 +145,7 @@ export class Link {
     let first = true;
     const { socket, connected } = connection.dial((chunk) => {
       if (first && TLS_ALERT.equals(chunk.subarray(0, TLS_ALERT.length))) {
-        this.#break('this listener wants TLS. Set client.ssl.', false);
+        this.#failTls('this listener wants TLS. Set client.ssl.');
       }
       first = false;
       try {
@@ -141,7 +158,7 @@ export class Link {
     else if (this.#host.config.ssl && !this.#host.config.socketFactory) {
       // Node throws at once only for what it was given, such as a key that it cannot open.
       await connected.catch((error: unknown) => {
-        this.#break(`TLS: ${describe(error)}. Check client.ssl.`, false);
+        this.#failTls(`TLS: ${describe(error)}. Check client.ssl.`);
         throw error;
       });
     }
@@ -154,6 +171,7 @@ export class Link {
     if (sasl) await this.#authenticate(connection);
     this.#life.check();
     this.#open = true;
+    this.#host.logins.noteSuccess(this.#name);
   }
 
   #watch(socket: Socket): void {
@@ -161,7 +179,7 @@ export class Link {
     socket.on('error', (error: NodeJS.ErrnoException) => {
       const refused = !this.#used && TLS_REFUSAL.test(error.code ?? '');
       const reason = error.message === '' ? (error.code ?? error.name) : describe(error);
-      if (refused) this.#break(`TLS: ${reason}. Check client.ssl.`, false);
+      if (refused) this.#failTls(`TLS: ${reason}. Check client.ssl.`);
       else if (error.code === 'ECONNRESET' || error.code === 'EPIPE') this.#hungUp(reason);
       else this.#break(reason);
     });
@@ -194,13 +212,15 @@ export class Link {
       await connection.authenticate(this.#versions);
       this.#authenticatedAt = performance.now();
     } catch (error) {
+      // A link that ends makes kafkajs fail its login too, which is no refusal.
+      this.#life.check();
       const { password } = sasl as { password?: unknown };
       let reason = messageOf(error);
       if (typeof password === 'string' && password) reason = reason.replaceAll(password, '***');
       // Other errors come from the user's token provider, whose service may be back soon.
-      const retriable = !(error instanceof Error && error.name.startsWith('KafkaJS'));
-      const message = `Could not authenticate with ${this.#name}: ${printable(reason)}`;
-      throw new Fault('AUTHENTICATION_FAILED', `${message}. Check client.sasl.`, { retriable });
+      const passing = !(error instanceof Error && error.name.startsWith('KafkaJS'));
+      const message = `Could not authenticate with ${this.#name}: ${printable(reason)}. Check client.sasl.`;
+      throw this.#host.logins.noteFailure(this.#name, 'AUTHENTICATION_FAILED', message, passing);
     } finally {
       cancel();
     }
