@@ -62,6 +62,8 @@ export interface Driver {
    * already is no error. Absent settings mean the broker's defaults.
    */
   createTopic(topic: string, settings: TopicSettings): Promise<number>;
+  /** Needs the DescribeConfigs right on the topic. */
+  describeCapacity?(topic: string): Promise<TopicCapacities>;
   /** In the order asked. `latest` is the last stable offset unless `readUncommitted`. */
   listOffsets(
     partitions: readonly TopicPartition[],
@@ -87,6 +89,19 @@ export interface TopicSettings {
   replicationFactor?: number | undefined;
   /** Kafka's topic configs, by name. */
   config?: Readonly<Record<string, string>> | undefined;
+}
+
+/** A value is absent if the broker does not tell it. */
+export interface TopicCapacity {
+  readonly maxMessageBytes?: number | undefined;
+  /** Infinite if records are kept for ever. */
+  readonly retentionMs?: number | undefined;
+}
+
+export interface TopicCapacities {
+  readonly own: TopicCapacity;
+  /** What a topic gets that is created without configs. */
+  readonly defaults: TopicCapacity;
 }
 
 export interface Commit extends TopicPartition, LogMark {

@@ -16,13 +16,19 @@ export class Topics {
   /** How long a partition count is trusted. */
   readonly #maxAgeMs: number;
   readonly #driver: Driver;
+  readonly #creator: Pick<Driver, 'createTopic'>;
   readonly #settings: CommonSettings['topics'];
   readonly #lookups = new Map<string, Promise<number>>();
   readonly #known = new Map<string, { count: number; at: number }>();
   readonly #forgottenAt = new Map<string, number>();
 
-  constructor(driver: Driver, settings: CommonSettings) {
+  constructor(
+    driver: Driver,
+    settings: CommonSettings,
+    creator: Pick<Driver, 'createTopic'> = driver,
+  ) {
     this.#driver = driver;
+    this.#creator = creator;
     this.#settings = settings.topics;
     this.#maxAgeMs = settings.write.producer.metadataMaxAge ?? DEFAULT_METADATA_MAX_AGE_MS;
     driver.watchTopics?.((topic) => {
@@ -102,7 +108,7 @@ export class Topics {
       );
     }
     try {
-      return await this.#driver.createTopic(topic, {
+      return await this.#creator.createTopic(topic, {
         partitions: this.#settings.partitions ?? partitions,
         replicationFactor: this.#settings.replicationFactor,
       });

@@ -18,6 +18,7 @@ import { Decoder } from './calls/decoder.js';
 import { Replier } from './calls/replier.js';
 import { Group } from './group/group.js';
 import type { Services } from './group/services.js';
+import { CopyTopics } from './routes/copy-topics.js';
 
 const REFRESH_MS = 1000;
 const LAG_CHECK_MS = 2000;
@@ -45,7 +46,8 @@ export class Runtime implements Workload {
     const { client, maxDecompressedBytes, maxConcurrency } = settings;
     const factory = settings.driver ?? kafkaDriver;
     const driver = factory.create({ client, log, maxDecompressedBytes, workload: this });
-    const topics = new Topics(driver, settings);
+    const copyTopics = new CopyTopics(driver, log);
+    const topics = new Topics(driver, settings, copyTopics);
     this.#publisher = new Publisher(driver, topics, settings, log);
     const sender = new Sender(this.#publisher, settings, instruments, log);
     const consumes = (topic: string): boolean =>
@@ -61,6 +63,7 @@ export class Runtime implements Workload {
       ...config,
       driver,
       topics,
+      copyTopics,
       sender,
       clock: systemClock,
       delayClock: factory.delayClock ?? systemClock,

@@ -60,6 +60,18 @@ export class Witness {
     return Object.fromEntries(methods);
   }
 
+  /** The value of one of a topic's numeric configs. */
+  async configOf(topic: string, config: string): Promise<number> {
+    const resource = {
+      type: kafkajs.ConfigResourceTypes.TOPIC,
+      name: topic,
+      configNames: [config],
+    };
+    const admin = await this.admin();
+    const found = await admin.describeConfigs({ includeSynonyms: false, resources: [resource] });
+    return Number(found.resources[0].configEntries[0].configValue);
+  }
+
   /** Resolves, with the name, once every partition's leader answers. */
   async createTopic(name: string, options: TopicOptions = {}): Promise<string> {
     const { partitions = 1, replicationFactor = -1, config = {} } = options;

@@ -1,5 +1,6 @@
 import type { Driver, DriverConfig, DriverFactory } from '../driver.js';
 import { Admin } from './cluster/admin.js';
+import { describeCapacity } from './cluster/capacity.js';
 import { Cluster } from './cluster/cluster.js';
 import { LinkPool } from './cluster/link-pool.js';
 import { PartitionReader } from './fetching/reader.js';
@@ -29,6 +30,7 @@ function create(config: DriverConfig): Driver {
     countPartitions: (topics) => admin.countPartitions(topics),
     findUnreadable: (topics) => admin.findUnreadable(topics),
     createTopic: (topic, settings) => admin.createTopic(topic, settings),
+    describeCapacity: (topic) => describeCapacity(cluster, topic),
     listOffsets: (partitions, at, options) => admin.listOffsets(partitions, at, options),
     listGroups: () => admin.listGroups(),
     fetchCommits: (groupId, partitions) => admin.fetchCommits(groupId, partitions),

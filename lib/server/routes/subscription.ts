@@ -6,6 +6,7 @@ import type { ServerSettings } from '../../options/settings.js';
 import type { Topics } from '../../publish/topics.js';
 import { isOwnMetadata } from '../../wire/commit-metadata.js';
 import { retryTopicName } from '../../wire/names.js';
+import type { CopyTopics } from './copy-topics.js';
 import { deadLetterTopicOf, type GroupRoutes, type Route, type RouteTable } from './route-table.js';
 
 /** By then, every member that started with us has stored its share of the start positions. */
@@ -23,6 +24,7 @@ export interface Binding {
 export interface SubscriptionServices {
   readonly driver: Driver;
   readonly topics: Topics;
+  readonly copyTopics: CopyTopics;
   readonly table: RouteTable;
   readonly settings: ServerSettings;
   readonly log: Log;
@@ -124,7 +126,8 @@ export class Subscription {
   }
 
   async #bind(origins: Map<string, Route>, existing: Map<string, number>): Promise<void> {
-    const { topics } = this.#services;
+    const { topics, copyTopics } = this.#services;
+    const toReview = new Set<string>();
     const bound = [...origins].map(async ([originTopic, route]) => {
       const retryTopics = route.settings.retry.topics.map((_, index) =>
         retryTopicName(originTopic, this.#groupId, index + 1),
@@ -144,7 +147,13 @@ export class Subscription {
         );
       }
       const partitions = existing.get(originTopic) ?? (await topics.ensure(originTopic));
+      const deadLetterTopics = makesDeadLetters(route) ? [deadLetterTopic] : [];
+      for (const topic of deadLetterTopics) copyTopics.add(topic, originTopic);
+      for (const [index, topic] of retryTopics.entries()) {
+        copyTopics.add(topic, originTopic, route.settings.retry.topics[index]);
+      }
       await Promise.all(retryTopics.map((topic) => topics.ensure(topic, partitions)));
+      for (const topic of [...retryTopics, ...deadLetterTopics]) toReview.add(topic);
       for (const [stage, topic] of chain.entries()) {
         this.#bindings.set(topic, { route, originTopic, stage, deadLetterTopic });
       }
@@ -152,6 +161,7 @@ export class Subscription {
     });
     const all = (await Promise.all(bound)).flat().sort();
     await topics.assertReadable(this.#newAmong(all));
+    await copyTopics.review([...toReview]);
     this.#topics = all;
   }
 
@@ -181,9 +191,7 @@ export class Subscription {
   async #checkDeadLetterTopics(): Promise<void> {
     const { driver, settings, log } = this.#services;
     if (settings.topics.create) return;
-    const used = [...this.#bindings.values()].filter(
-      ({ route }) => route.settings.onExhausted === 'dead-letter' && route.kind !== 'request',
-    );
+    const used = [...this.#bindings.values()].filter(({ route }) => makesDeadLetters(route));
     const checks = [...new Set(used.map((one) => one.deadLetterTopic))].map(async (topic) => {
       const found = await driver.countPartitions([topic]).catch(() => undefined);
       if (found?.has(topic)) return;
@@ -193,4 +201,8 @@ export class Subscription {
     });
     await Promise.all(checks);
   }
+}
+
+function makesDeadLetters({ settings, kind }: Route): boolean {
+  return settings.onExhausted === 'dead-letter' && kind !== 'request';
 }

@@ -1,5 +1,5 @@
 import { encodeBatch } from '../../driver/codec/encode.js';
-import type { PartitionWrite } from '../../driver/driver.js';
+import type { PartitionWrite, TopicCapacities } from '../../driver/driver.js';
 import type { InboundRecord, TopicPartition } from '../../driver/records.js';
 import { KafkaTransportError } from '../../errors.js';
 import { printable } from '../../text.js';
@@ -69,6 +69,15 @@ export class MemoryBroker {
       if (found) counts.set(topic, found.logs.length);
     }
     return counts;
+  }
+
+  capacityOf(topic: string): TopicCapacities {
+    this.log({ topic, partition: 0 });
+    const maxMessageBytes = this.#topics.get(topic)?.maxMessageBytes;
+    return {
+      own: { maxMessageBytes, retentionMs: Infinity },
+      defaults: { maxMessageBytes: this.#defaults.maxMessageBytes, retentionMs: Infinity },
+    };
   }
 
   log({ topic, partition }: TopicPartition): PartitionLog {

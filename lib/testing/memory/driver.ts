@@ -9,6 +9,7 @@ import type {
   Producer,
   Reader,
   ReaderConfig,
+  TopicCapacities,
   TopicSettings,
   Transactor,
   WriteConfig,
@@ -76,8 +77,14 @@ export class MemoryDriver implements Driver {
     return this.#ask(() => this.#broker.countPartitions(topics));
   }
 
-  createTopic(topic: string, { partitions }: TopicSettings): Promise<number> {
-    return this.#ask(() => this.#broker.createTopic(topic, { partitions }));
+  createTopic(topic: string, { partitions, config }: TopicSettings): Promise<number> {
+    const size = config?.['max.message.bytes'];
+    const maxMessageBytes = size === undefined ? undefined : Number(size);
+    return this.#ask(() => this.#broker.createTopic(topic, { partitions, maxMessageBytes }));
+  }
+
+  describeCapacity(topic: string): Promise<TopicCapacities> {
+    return this.#ask(() => this.#broker.capacityOf(topic));
   }
 
   listOffsets(partitions: readonly TopicPartition[], at: 'earliest' | 'latest'): Promise<number[]> {

@@ -4,12 +4,13 @@ import { describe, expect, it } from 'vitest';
 import { logs, onBatch, onEvent, onRequest, startApp } from '../../support/app.js';
 import { unique, until } from '../../support/kafka.js';
 import { expectNoSecret } from './secrets.js';
-import type { Right, SecureBroker } from './secure-broker.js';
+import { RETENTION_MS, type Right, type SecureBroker } from './secure-broker.js';
 import { failureOf, loud, NEVER_GIVE_UP, openClient, startFailure } from './users.js';
 
 const read = (topic: string): Right => ['READ', 'TOPIC', topic];
 const write = (topic: string): Right => ['WRITE', 'TOPIC', topic];
 const member = (group: string): Right => ['READ', 'GROUP', `${group}-server`];
+const DAY_MS = 86_400_000;
 const ignore = () => undefined;
 const refusalOf = (name: string) => ({
   code: 'NOT_AUTHORIZED',
@@ -32,6 +33,46 @@ export function describeRights(broker: () => SecureBroker) {
     (await broker().witness.readAll(topic)).map(({ value }) => String(value));
   const offset = async (group: string, topic: string) =>
     (await broker().witness.committed(`${group}-server`, topic))[0].offset;
+
+  describe.concurrent('a retry topic that the transport creates', () => {
+    async function createRetryTopics(
+      test,
+      sourceMs: number,
+      delays: number[],
+      ...more: Right[0][]
+    ) {
+      const { witness } = broker();
+      const group = unique('group');
+      const config = { 'retention.ms': sourceMs };
+      const topic = await witness.createTopic(unique('orders'), { config });
+      const operations: Right[0][] = ['READ', 'CREATE', ...more];
+      const rights = operations.map((may): Right => [may, 'TOPIC', `${topic}*`]);
+      const { options } = await principal(group, member(group), ...rights);
+      await startApp(test, [onEvent(topic, ignore, { retry: { topics: delays } })], options);
+      const names = delays.map((_, index) => `${topic}.${group}-server.retry.${index + 1}`);
+      return {
+        kept: await Promise.all(names.map((name) => witness.configOf(name, 'retention.ms'))),
+        warnings: logs.filter((line) => line.startsWith('warn') && line.includes(topic)),
+      };
+    }
+
+    it.for([
+      { source: 3_600_000, kept: [RETENTION_MS, 30 * DAY_MS + RETENTION_MS] },
+      { source: 90 * DAY_MS, kept: [1000 + 90 * DAY_MS, 120 * DAY_MS] },
+      { source: -1, kept: [-1, -1] },
+    ])('outlasts its delay, if its source keeps $source ms', async ({ source, kept }, test) => {
+      const made = await createRetryTopics(test, source, [1000, 30 * DAY_MS], 'DESCRIBE_CONFIGS');
+      expect(made).toEqual({ kept, warnings: [] });
+    });
+
+    it('outlasts its delay, with a warning, if configs may not be described', async (test) => {
+      const warning = expect.stringMatching(/may not fit.*TOPIC_AUTHORIZATION_FAILED/);
+      expect(await createRetryTopics(test, DAY_MS, [1000, 30 * DAY_MS])).toEqual({
+        kept: [RETENTION_MS, 37 * DAY_MS],
+        warnings: [warning, warning],
+      });
+    });
+  });
 
   describe.concurrent('with the fewest rights', () => {
     it('events, batches, retry topics and dead letters work', async (test) => {

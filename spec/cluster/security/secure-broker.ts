@@ -20,9 +20,12 @@ const SCRAM = `${SECURITY}.scram.ScramLoginModule required;`;
 /** How long a login lasts on the OAUTH listener. */
 export const SESSION_MS = 4000;
 
+/** The broker's default, which is longer than Kafka's own. */
+export const RETENTION_MS = 10 * 86_400_000;
+
 /** A name that ends in `*` is a prefix. */
 export type Right = readonly [
-  operation: 'READ' | 'WRITE' | 'DESCRIBE' | 'CREATE',
+  operation: 'READ' | 'WRITE' | 'DESCRIBE' | 'DESCRIBE_CONFIGS' | 'CREATE',
   resource: 'TOPIC' | 'GROUP' | 'TRANSACTIONAL_ID',
   name: string,
 ];
@@ -71,6 +74,7 @@ export async function startSecureBroker() {
     plugins: [folder],
     properties: {
       'broker.session.timeout.ms': 60_000,
+      'log.retention.ms': RETENTION_MS,
       'ssl.keystore.type': 'PEM',
       'ssl.keystore.key': own.key,
       'ssl.keystore.certificate.chain': own.cert,

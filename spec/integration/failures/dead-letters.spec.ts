@@ -125,12 +125,17 @@ describe.concurrent('a dead letter', () => {
     const options = { raw: true, retry: { attempts: 1, topics: [300] } };
     const times = [];
     const handle = () => (times.push(Date.now()), Promise.reject(new Error('too big')));
-    const app = await consume(test, [value], (topic) => onEvent(topic, handle, options));
-    await untilCommitted(app.groupId, app.retryTopic(1), 1);
-    const dead = await readAll(app.dlq);
+    const [topic, groupId] = [await createTopic(unique()), unique()];
+    // Made beforehand, they have no more room than their source.
+    const retryTopic = await createTopic(`${topic}.${groupId}-server.retry.1`);
+    const dlq = await createTopic(`${topic}.dlq`);
+    const app = await startApp(test, [onEvent(topic, handle, options)], { consumer: { groupId } });
+    await produce(topic, [value]);
+    await untilCommitted(app.groupId, retryTopic, 1);
+    const dead = await readAll(dlq);
     expect(dead.map((record) => record.value.equals(value))).toEqual([true]);
     expect(times[1] - times[0]).toBeGreaterThanOrEqual(300);
-    expect(logged(`size limit of ${app.dlq}`, 'max.message.bytes')).toHaveLength(1);
+    expect(logged(`size limit of ${dlq}`, 'max.message.bytes')).toHaveLength(1);
   });
 
   it('gives up its stack before its origin, and waits if nothing fits', async (test) => {

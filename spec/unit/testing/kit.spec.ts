@@ -275,11 +275,21 @@ describe('the in-memory Kafka', () => {
   it('keeps its bytes from handlers, and a dead letter at the size limit', async (t) => {
     const spoil = (bytes) => fail(String(bytes.fill(0).length));
     const kafka = new InMemoryKafka({ maxMessageBytes: 80 });
+    kafka.createTopic('in.dlq');
     const { idle, values } = await start(t, [onEvent('in', spoil, { raw: true })], {}, kafka);
     await kafka.publish('in', 'intact');
     await idle();
     expect(values('in')).toEqual(['intact']);
     expect(kafka.deadLetters('in')).toMatchObject([{ value: 'intact', attempts: undefined }]);
+  });
+
+  it('gives a dead-letter topic room for the records of its source', async (t) => {
+    const kafka = new InMemoryKafka({ maxMessageBytes: 80 });
+    kafka.createTopic('in', { maxMessageBytes: 1000 });
+    const { idle } = await start(t, [onEvent('in', () => fail())], {}, kafka);
+    await kafka.publish('in', 'x'.repeat(900));
+    await idle();
+    expect(kafka.deadLetters('in')).toMatchObject([{ value: 'x'.repeat(900), attempts: 5 }]);
   });
 
   it('refuses bad input by name', async () => {

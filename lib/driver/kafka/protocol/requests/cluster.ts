@@ -4,6 +4,8 @@ import type { ByteReader } from '../bytes.js';
 import { only, THROTTLE, type PartitionCode, type Request } from './request.js';
 
 const TOPIC_RESOURCE = 2;
+/** The source of a config that is set on the topic itself. */
+const TOPIC_CONFIG = 1;
 
 export interface Address {
   readonly host: string;
@@ -137,10 +139,27 @@ export function createTopic(
   };
 }
 
+export interface ConfigValue {
+  readonly name: string;
+  readonly value: string;
+}
+
+/** `brokerDefault` is the broker's setting that applies to a topic without one of its own. */
+type TopicConfig = ConfigValue & { readonly brokerDefault: ConfigValue | undefined };
+
+function readTopicConfig(from: ByteReader): TopicConfig {
+  const [name, value] = [from.string(), from.string()];
+  // Synonyms come in the order of their precedence.
+  const synonyms = from
+    .skip(3)
+    .structs(() => ({ name: from.string(), value: from.string(), source: from.int8() }));
+  return { name, value, brokerDefault: synonyms.find(({ source }) => source !== TOPIC_CONFIG) };
+}
+
 export function describeTopic(
   topic: string,
   names: readonly string[],
-): Request<{ code: number; config: Map<string, string> }> {
+): Request<{ code: number; config: Map<string, TopicConfig> }> {
   return {
     name: 'DescribeConfigs',
     key: 32,
@@ -152,7 +171,7 @@ export function describeTopic(
           .string(topic)
           .array(names, (name) => out.string(name)),
       );
-      out.int8(0); // no synonyms
+      out.int8(1); // with synonyms
     },
     read: (from) =>
       only(
@@ -160,12 +179,8 @@ export function describeTopic(
           const code = from.int16();
           from.string(); // message
           from.skip(1).string(); // the resource
-          const entries = from.structs(() => {
-            const entry = [from.string(), from.string()] as const;
-            from.skip(3).structs(() => [from.string(), from.string(), from.int8()]); // synonyms
-            return entry;
-          });
-          return { code, config: new Map(entries) };
+          const entries = from.structs(() => readTopicConfig(from));
+          return { code, config: new Map(entries.map((entry) => [entry.name, entry])) };
         }),
       ),
   };
