@@ -160,7 +160,7 @@ export class Membership implements GroupListener {
 
   #onOpenFailed(error: Error): void {
     if (this.tenure.isOpen) return;
-    const fatal = hasCode(error, 'NOT_AUTHORIZED', 'AUTHENTICATION_FAILED');
+    const fatal = hasCode(error, 'NOT_AUTHORIZED');
     if (!hasCode(error, 'NOT_ASSIGNED')) this.onError(error, fatal);
     if (this.#leaving) return;
     this.#cancelReopen = this.#host.services.clock.after(REOPEN_DELAY_MS, () => void this.#open());
