@@ -105,7 +105,7 @@ describe.concurrent.for(['classic', 'consumer'] as const)('a static %s member', 
       onRequest(requests, () => 'yes'),
     ];
     const app = await startApp(test, handlers, options);
-    for (const _ of range(2)) {
+    for (let n = 0; n < 2; n++) {
       const client = new KafkaBatchClient({ ...options, client: { brokers: brokers() } });
       test.onTestFinished(() => client.close());
       expect(await firstValueFrom(client.send(requests, 'any'))).toBe('yes');
