@@ -101,7 +101,11 @@ export function* checkOrder(timeline: Timeline): Findings {
       const mayRewind = lane.rewinds < restarts;
       if (mayRewind && inputs.some((input) => goesBack(lane, input))) {
         // The lane may have begun anew before this call, with a record that was still open.
-        const kept = { rewinds: lane.rewinds + 1, exhausted: lane.exhausted };
+        const { exhausted } = lane;
+        const open = new Set(
+          [...lane.open].filter((one) => one.route.breaker && exhausted.has(one)),
+        );
+        const kept = { rewinds: lane.rewinds + 1, exhausted, open };
         assignment.lanes.set(key, (lane = Object.assign(new Lane(), kept)));
       }
       const isGone = (input: Input) => duplicates.has(input) || (restarts > 0 && waived.has(input));
