@@ -27,6 +27,12 @@ export function* checkReplays(timeline: Timeline): Findings {
         if (input.offset >= event.offset) unordered.add(input);
       }
     }
+    // What `fail` has named gives up its order, even if the call is cut off afterwards.
+    if (event.type === 'aborted') {
+      for (const input of timeline.callOf(event).inputs) {
+        if (event.named?.includes(input.id)) unordered.add(input);
+      }
+    }
     for (const { input, what, call, failure } of timeline.stepsOf(event)) {
       if (failure?.named || failure?.toRetryTopic) unordered.add(input);
       if (what === 'called' || what === 'duplicate') due.delete(input);

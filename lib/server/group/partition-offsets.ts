@@ -12,6 +12,8 @@ const POSTPONE_MS = 1000;
 export interface PlannedCommit {
   readonly commit: Commit;
   onStored(): void;
+  /** The broker may have it, so no later commit may say less. */
+  onInDoubt(): void;
 }
 
 export interface OffsetsHost {
@@ -119,13 +121,17 @@ export class PartitionOffsets {
     const mark = this.history.markFor(ahead.at(-1) ?? offset);
     const seeks = this.#seeks;
     const changes = this.#changes;
+    const raiseFloor = (): void => {
+      if (seeks === this.#seeks) this.#floor = offset;
+    };
     return {
       commit: { ...this.#partition, ...mark, offset, metadata: encodeMetadata(offset, ahead) },
       onStored: () => {
         this.stored = offset;
         this.#storedChanges = changes;
-        if (seeks === this.#seeks) this.#floor = offset;
+        raiseFloor();
       },
+      onInDoubt: raiseFloor,
     };
   }
 

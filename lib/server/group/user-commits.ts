@@ -3,7 +3,7 @@ import type { Clock } from '../../clock.js';
 import type { Commit } from '../../driver/driver.js';
 import type { TopicPartition } from '../../driver/records.js';
 import type { Entry } from '../../engine/entry.js';
-import { KafkaTransportError } from '../../errors.js';
+import { hasCode, KafkaTransportError } from '../../errors.js';
 import { describe } from '../../text.js';
 import { currentCall, type Call } from '../calls/call.js';
 import { offsetNumber } from './consumer-facade.js';
@@ -91,6 +91,9 @@ export class UserCommits {
       const commits = plans.map(({ commit }) => commit);
       await send([...foreign, ...commits], () => {
         for (const [partition, { own }] of all) this.#assertStillOwned(partition, own.values());
+      }).catch((error: unknown) => {
+        if (hasCode(error, 'TRANSACTION_IN_DOUBT')) for (const plan of plans) plan.onInDoubt();
+        throw error;
       });
       for (const plan of plans) plan.onStored();
       for (const [{ offsets }, { below, own }] of all) {

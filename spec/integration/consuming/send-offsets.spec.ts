@@ -6,13 +6,39 @@ import { decodeMetadata } from '../../../lib/wire/commit-metadata.js';
 import { createApp, onBatch, onEvent, startApp } from '../../support/app.js';
 import { createTopic, gate, produce, readAll, unique, until } from '../../support/kafka.js';
 import { ascending } from '../../support/numbers.js';
-import { ApiKey } from '../../support/proxy.js';
+import { ApiKey, startProxy } from '../../support/proxy.js';
 import { RefusingProxy, socketsThrough } from '../../support/refusing-proxy.js';
 import { commitOf, fromStart, kafkajsProducer, manual, offsetOf } from './offsets.js';
 import { topicWith, transact, writeInTransaction } from './offsets.js';
 import { reaches } from './records.js';
 
 describe.concurrent('offsets sent in a transaction', () => {
+  it('are not taken back when the answer to its commit was lost', async (test) => {
+    const [topic, proxy] = await Promise.all([topicWith(2), startProxy()]);
+    const outcome = gate<string>();
+    const handle = async ({ n }, context) => {
+      if (n === 0) return;
+      void proxy.cutNextResponse(ApiKey.EndTxn).then(() => proxy.refuse());
+      await transact(context.getProducer(), groupId, context).catch(({ code }) =>
+        outcome.open(code),
+      );
+      await gate().promise;
+    };
+    const { app, groupId } = await createApp(test, [onEvent(topic, handle)], {
+      ...fromStart,
+      client: { socketFactory: proxy.socketFactory },
+      run: { autoCommitInterval: 600_000 },
+      deliveryTimeoutMs: 5000,
+      gracePeriod: 0,
+    });
+    await app.listen();
+    expect(await outcome.promise).toBe('TRANSACTION_IN_DOUBT');
+    proxy.accept();
+    await reaches(groupId, topic, 2);
+    await app.close();
+    expect(await offsetOf(groupId, topic)).toBe(2);
+  });
+
   it('pass their own record when an async helper has fetched the producer', async (test) => {
     const topic = await topicWith(1);
     const sent = gate();

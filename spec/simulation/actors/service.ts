@@ -120,7 +120,7 @@ export class Service {
 
   #committedSince(time: number): boolean {
     const { pending, failedAt } = this.link.commits;
-    return pending === 0 && failedAt < time;
+    return pending === 0 && failedAt < time && !this.link.hasOffsetsInDoubt;
   }
 
   #listen(): void {

@@ -67,6 +67,8 @@ export class Link {
   readonly writes = new Set<{ at: number; isCurrent(): boolean }>();
   /** Commits on their way, and the time at which one last failed. */
   readonly commits = { pending: 0, failedAt: -1 };
+  /** A user's transaction may have committed, so the transport commits nothing below it. */
+  hasOffsetsInDoubt = false;
   /** When the drain that is under way began. */
   drainingSince: number | undefined;
   readonly #waits: Waits[] = [];

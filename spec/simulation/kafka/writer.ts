@@ -70,6 +70,8 @@ export class FaultyWriter implements Producer, Transactor {
     done.catch((error) => {
       if (SPENDING.includes(error.code)) this.#spent = error;
       if (this.#isRoutes) this.#link.note({ type: 'transactionFailed' });
+      else if (offsets && error.code === 'TRANSACTION_IN_DOUBT')
+        this.#link.hasOffsetsInDoubt = true;
     });
     return done;
   }

@@ -2,7 +2,14 @@ import type { Commit } from '../../driver.js';
 import { checkPartitions, commitWithFallback } from '../cluster/coordinator.js';
 import { ignore, type Lifetime } from '../cluster/lifetime.js';
 import { backoff, retrying } from '../cluster/retry.js';
-import { answered, asFault, Fault, isOutOfGeneration, named } from '../protocol/faults.js';
+import {
+  answered,
+  asFault,
+  Fault,
+  isLinkFault,
+  isOutOfGeneration,
+  named,
+} from '../protocol/faults.js';
 import { offsetCommit } from '../protocol/requests/offsets.js';
 import type { PartitionCode } from '../protocol/requests/request.js';
 import type { GroupProtocol, ProtocolHost } from './protocol.js';
@@ -55,8 +62,7 @@ export class Commits {
     const { subject } = host.coordinator;
     let failures = 0;
     // A shutdown does not sit out an outage, but it does survive one stale connection.
-    const giveUp = ({ code }: Fault): boolean =>
-      code === 'CONNECTION_FAILED' && ++failures > 1 && staying.ended;
+    const giveUp = (fault: Fault): boolean => isLinkFault(fault) && ++failures > 1 && staying.ended;
     let cancelLimit = ignore;
     const forgetLimit = staying.onEnd(() => {
       cancelLimit = term.after(PARTING_COMMIT_MS, () => {
