@@ -1,10 +1,8 @@
 // Builds the package and the workers, and installs the peers.
-import { execFile } from 'node:child_process';
 import { cpSync, existsSync, mkdirSync, readFileSync, rmSync } from 'node:fs';
-import { createRequire } from 'node:module';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
-import { promisify } from 'node:util';
+import { buildCommit, compile, compileLib, run } from '../../scripts/compile.js';
 import { CONTENDERS, type ContenderName, type Peer } from './contenders.js';
 
 export const BENCH = fileURLToPath(new URL('..', import.meta.url));
@@ -14,7 +12,6 @@ const STAGE = join(BENCH, 'dist');
 /** The package at the commit of `--against`. Its copy of the workers imports it by its own name. */
 const OTHER_STAGE = join(STAGE, 'against');
 const WINDOWS = process.platform === 'win32';
-const SETUP_LIMIT_MS = 600_000;
 
 export const peerFolder = (peer: Peer): string => join(BENCH, 'peers', peer);
 
@@ -28,42 +25,11 @@ export function commandOf(name: ContenderName): { node: string; script: string }
   };
 }
 
-async function run(cwd: string, command: string, args: string[]): Promise<void> {
-  const options = { cwd, timeout: SETUP_LIMIT_MS, shell: command.endsWith('.cmd') };
-  try {
-    await promisify(execFile)(command, args, options);
-  } catch (cause) {
-    const { message, stdout = '' } = cause as Error & { stdout?: string };
-    throw new Error(`${message}${stdout}`, { cause });
-  }
-}
-
-function compile(...args: string[]): Promise<void> {
-  const tsc = createRequire(import.meta.url).resolve('typescript/bin/tsc');
-  return run(ROOT, process.execPath, [tsc, '--project', ...args]);
-}
-
-/** The same JavaScript as `npm run build` makes, without the wait for the type checker. */
-function compileLib(source: string, stage: string): Promise<void> {
-  const fast = ['--noCheck', '--noResolve', '--declaration', 'false'];
-  return compile(join(source, 'tsconfig.esm.json'), ...fast, '--outDir', join(stage, 'dist/esm'));
-}
-
-/** It runs with today's workers and dependencies, so that only `lib` differs. */
-async function buildCommit(commit: string): Promise<void> {
-  const paths = ['lib', 'package.json', 'tsconfig.json', 'tsconfig.esm.json'];
-  const output = `--output=${join(OTHER_STAGE, 'source.tar')}`;
-  mkdirSync(OTHER_STAGE);
-  await run(ROOT, 'git', ['archive', output, '--end-of-options', commit, ...paths]);
-  await run(OTHER_STAGE, 'tar', ['-xf', 'source.tar']);
-  await compileLib(OTHER_STAGE, OTHER_STAGE);
-}
-
 async function build(against: string | undefined): Promise<void> {
   rmSync(STAGE, { recursive: true, force: true });
   mkdirSync(STAGE);
   cpSync(join(ROOT, 'package.json'), join(STAGE, 'package.json'));
-  if (against !== undefined) await buildCommit(against);
+  if (against !== undefined) await buildCommit(against, OTHER_STAGE);
   await Promise.all([compileLib(ROOT, STAGE), compile('bench/tsconfig.worker.json')]);
   if (against !== undefined) {
     cpSync(join(STAGE, 'worker'), join(OTHER_STAGE, 'worker'), { recursive: true });
