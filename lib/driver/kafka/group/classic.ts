@@ -10,6 +10,7 @@ import * as requests from '../protocol/requests/group.js';
 import type { Request } from '../protocol/requests/request.js';
 import { Alarm } from './alarm.js';
 import { Assigners } from './assigners.js';
+import { hasEagerMember } from './eager-members.js';
 import { isInheritanceOutdated } from './inherited.js';
 import {
   heartbeatTimes,
@@ -37,6 +38,7 @@ export class ClassicProtocol implements GroupProtocol {
   #watch: Lifetime | undefined;
   #isJoining = false;
   #isCooperative = false;
+  #isLeader = false;
 
   constructor(host: ProtocolHost) {
     const { cluster, config } = host;
@@ -65,6 +67,7 @@ export class ClassicProtocol implements GroupProtocol {
     const host = this.#host;
     this.#beat().catch(ignore);
     for (;;) {
+      if (await this.#mayGetEagerLeader()) this.#isCooperative = false;
       if (!this.#isCooperative) await host.active.guard(host.ownership.revokeAll());
       if (host.leaving && host.ownership.isIdle) return;
       const { term } = host;
@@ -101,6 +104,14 @@ export class ClassicProtocol implements GroupProtocol {
   farewell(): Request<{ code: number }> | undefined {
     const { memberId, instanceId } = this.membership;
     return memberId && instanceId === undefined ? requests.leaveGroup(this.membership) : undefined;
+  }
+
+  /** An eager member may inherit the lead in this rebalance, and would give away what is held. */
+  async #mayGetEagerLeader(): Promise<boolean> {
+    const host = this.#host;
+    if (!this.#isCooperative || this.#isLeader || host.ownership.partitions.length === 0)
+      return false;
+    return host.active.guard(hasEagerMember(host, this.#timeouts, this.#heartbeat.timeoutMs));
   }
 
   async #joinIn(term: Lifetime): Promise<void> {
@@ -141,8 +152,9 @@ export class ClassicProtocol implements GroupProtocol {
 
     const { memberId, leaderId, protocol, members } = joined;
     this.#isCooperative = protocol === COOPERATIVE.name;
+    this.#isLeader = memberId === leaderId;
     let shares: requests.Share[] = [];
-    if (memberId === leaderId) {
+    if (this.#isLeader) {
       const read = members.flatMap((member) => decodeSubscription(member).topics);
       sizes = await term.guard(measureTopics(host, [...new Set([...topics, ...read])], topics));
       shares = await term.guard(assigners.assign(protocol, members, topics, sizes.counts));
