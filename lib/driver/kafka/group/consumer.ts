@@ -11,6 +11,7 @@ import {
 } from '../protocol/requests/group.js';
 import type { Request } from '../protocol/requests/request.js';
 import { Alarm } from './alarm.js';
+import { awaitClassicHandovers } from './handovers.js';
 import {
   heartbeatTimes,
   REBALANCE_TIMEOUT_MS,
@@ -52,6 +53,7 @@ export class ConsumerProtocol implements GroupProtocol {
 
   async run(): Promise<void> {
     const host = this.#host;
+    await awaitClassicHandovers(host, this.#heartbeat.timeoutMs);
     for (;;) {
       const { term } = host;
       const sentAt = performance.now();
