@@ -9,6 +9,7 @@ import {
   decodeSubscription,
   encodeAssignment,
   encodeSubscription,
+  LEAVING,
 } from '../protocol/consumer-protocol.js';
 import { Fault } from '../protocol/faults.js';
 import type { JoinedMember, Share } from '../protocol/requests/group.js';
@@ -37,13 +38,14 @@ export class Assigners {
   /** A follower's join starts a rebalance only if its metadata differs, as the generation does. */
   protocols(
     state: Omit<Subscription, 'memberId' | 'userData'>,
+    isLeaving: boolean,
   ): { name: string; metadata: Buffer }[] {
     const offers = this.#foreign.map((one) => one.protocol({ topics: [...state.topics] }));
     const own = this.#own.filter(({ name }) => !offers.some((offer) => offer.name === name));
     return offers.concat(
       own.map((one) => ({
         name: one.name,
-        metadata: encodeSubscription({ ...state, userData: one.userData() }),
+        metadata: encodeSubscription({ ...state, userData: isLeaving ? LEAVING : one.userData() }),
       })),
     );
   }

@@ -137,11 +137,12 @@ export class ClassicProtocol implements GroupProtocol {
     const { instanceId, memberId: lastId } = this.membership;
     const assigners = (this.#assigners ??= new Assigners(host.cluster, host.config));
     this.#joinIsDue.reset();
-    // A member that is leaving for good joins only to say what it still holds.
-    const topics = host.leaving && instanceId === undefined ? [] : host.topics;
+    const { topics } = host;
     let sizes = await term.guard(measureTopics(host, topics, topics));
     const owned = host.ownership.partitions;
-    const protocols = assigners.protocols({ ...this.membership, topics, owned });
+    // A member that is leaving for good joins only to say what it still holds.
+    const isLeaving = host.leaving && instanceId === undefined;
+    const protocols = assigners.protocols({ ...this.membership, topics, owned }, isLeaving);
     let joined: requests.Joined;
     do {
       const request = requests.joinGroup(this.membership, { ...this.#timeouts, protocols });

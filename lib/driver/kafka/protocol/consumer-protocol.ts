@@ -6,6 +6,11 @@ import type { JoinedMember } from './requests/group.js';
 const NOTHING = Buffer.alloc(0);
 /** Version 1 adds the owned partitions (KIP-429), and 2 the generation. Readers of 0 stop early. */
 const VERSION = 2;
+/**
+ * The user data of a member that wants no more partitions. It cannot just name no topics, as a
+ * librdkafka leader would then overlook what it holds. Java would take four bytes for a generation.
+ */
+export const LEAVING = Buffer.from('L');
 
 export function encodeSubscription(subscription: Omit<Subscription, 'memberId'>): Buffer {
   const { topics, userData, owned, generation } = subscription;
@@ -31,6 +36,7 @@ export function decodeSubscription({ memberId, memberMetadata }: JoinedMember): 
       (topic) => topic.length > 0 && topic.length < 250,
     );
     found.userData = from.bytes();
+    if (found.userData.equals(LEAVING)) found.topics = [];
     if (version >= 1) found.owned = readPartitions(from);
     if (version >= 2) found.generation = from.int32();
   } catch {
