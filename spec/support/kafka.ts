@@ -21,6 +21,7 @@ export const configOf: Witness['configOf'] = (...args) => witness().configOf(...
 export const produce: Witness['produce'] = (...args) => witness().produce(...args);
 export const readAll: Witness['readAll'] = (...args) => witness().readAll(...args);
 export const committed: Witness['committed'] = (...args) => witness().committed(...args);
+export const removeMember: Witness['removeMember'] = (...args) => witness().removeMember(...args);
 
 /** Runs after each spec file: deletes the topics of `createTopic`, and disconnects. */
 export async function cleanUp(): Promise<void> {

@@ -150,6 +150,14 @@ export class Witness {
       .sort((a, b) => a.partition - b.partition);
   }
 
+  /** Takes a classic member out of its group, as the end of its session would. */
+  async removeMember(groupId: string, memberId: string): Promise<void> {
+    await this.#withReader(false, async (cluster) => {
+      const coordinator = await cluster.findGroupCoordinator({ groupId });
+      await coordinator.leaveGroup({ groupId, memberId });
+    });
+  }
+
   async close(): Promise<void> {
     const clients = [this.#admin, this.#producer, ...this.#others];
     this.#admin = this.#producer = undefined;

@@ -3,7 +3,7 @@ import static java.nio.charset.StandardCharsets.UTF_8;
 import java.io.*;
 import java.time.Duration;
 import java.util.*;
-import java.util.concurrent.Future;
+import java.util.concurrent.*;
 import org.apache.kafka.clients.consumer.*;
 import org.apache.kafka.clients.producer.*;
 import org.apache.kafka.common.TopicPartition;
@@ -18,6 +18,7 @@ public class Client {
       config.put(pair[0], pair[1]);
     }
     if (args[0].equals("write")) write(args[1], config);
+    else if (args[0].equals("join")) join(args[1], config);
     else read(args[1], config);
   }
 
@@ -66,6 +67,34 @@ public class Client {
             line.add(encode(header.key().getBytes(UTF_8))).add(encode(header.value()));
           }
           System.out.println(line);
+        }
+      }
+    }
+  }
+
+  static void join(String topic, Properties config) throws Exception {
+    var text = new StringDeserializer();
+    var input = new FutureTask<>(System.in::read);
+    var waiter = new Thread(input);
+    waiter.setDaemon(true);
+    waiter.start();
+    try (var consumer = new KafkaConsumer<>(config, text, text)) {
+      var done = new HashMap<TopicPartition, OffsetAndMetadata>();
+      consumer.subscribe(List.of(topic), new ConsumerRebalanceListener() {
+        public void onPartitionsAssigned(Collection<TopicPartition> partitions) {}
+
+        public void onPartitionsRevoked(Collection<TopicPartition> partitions) {
+          consumer.commitSync(done);
+          done.clear();
+        }
+      });
+      while (!input.isDone()) {
+        for (var record : consumer.poll(Duration.ofMillis(100))) {
+          long start = System.currentTimeMillis();
+          Thread.sleep(10);
+          System.out.println(record.value() + " " + start + " " + System.currentTimeMillis());
+          var next = new OffsetAndMetadata(record.offset() + 1);
+          done.put(new TopicPartition(topic, record.partition()), next);
         }
       }
     }

@@ -1,7 +1,9 @@
 """librdkafka as a foreign client. foreign-client.ts describes the arguments and the lines."""
 
 import sys
+import time
 from base64 import b64decode, b64encode
+from threading import Thread
 
 from confluent_kafka import OFFSET_BEGINNING, Consumer, KafkaError, Producer, TopicPartition
 
@@ -60,5 +62,22 @@ def read(topic, config):
         sys.exit(str(record.error()))
 
 
+def join(topic, config):
+    consumer = Consumer(config)
+    consumer.subscribe([topic])
+    waiter = Thread(target=sys.stdin.read, daemon=True)
+    waiter.start()
+    while waiter.is_alive():
+        if (record := consumer.poll(0.1)) is None:
+            continue
+        if record.error():
+            sys.exit(str(record.error()))
+        start = time.time_ns() // 1_000_000
+        time.sleep(0.01)
+        print(record.value().decode(), start, time.time_ns() // 1_000_000, flush=True)
+    consumer.close()
+
+
 mode, topic, *settings = sys.argv[1:]
-{"write": write, "read": read}[mode](topic, dict(each.split("=", 1) for each in settings))
+modes = {"write": write, "read": read, "join": join}
+modes[mode](topic, dict(each.split("=", 1) for each in settings))

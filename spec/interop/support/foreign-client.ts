@@ -1,6 +1,9 @@
+import { spawn } from 'node:child_process';
+import { once } from 'node:events';
+import { createInterface } from 'node:readline';
 import { inject, type ProvidedContext } from 'vitest';
 import { brokers } from '../../support/kafka.js';
-import { run } from './programs.js';
+import { run, TIMEOUT_MS, type Command } from './programs.js';
 
 type Bytes = Buffer | string | null;
 /** In the client's own names, such as `compression.type`. */
@@ -17,11 +20,12 @@ export interface ForeignRecord {
 export type Step = ForeignRecord | 'flush' | 'commit' | 'abort';
 
 /**
- * Another Kafka client, in a process of its own, on partition 0 of a topic.
+ * Another Kafka client, in a process of its own. It writes and reads partition 0 of a topic.
  *
- * Its arguments are `write|read <topic> <setting>=<value>...`. A record is a line of words:
+ * Its arguments are `write|read|join <topic> <setting>=<value>...`. A record is a line of words:
  * timestamp, key, value, then the name and value of each header; `read` puts the offset first.
- * Bytes are `b` and their base64, and null is `-`.
+ * Bytes are `b` and their base64, and null is `-`. `join` is a member of a group until its input
+ * ends. It prints each record's value, and when its call started and ended.
  */
 export class ForeignClient {
   constructor(readonly name: keyof ProvidedContext['foreignClients']) {}
@@ -40,10 +44,32 @@ export class ForeignClient {
     return output.split(/\r?\n/).filter(Boolean).map(fromLine);
   }
 
+  /** Starts a member of a group. The returned function has it leave, and waits for its end. */
+  join(topic: string, config: Config, onCall: (value: string, start: number, end: number) => void) {
+    const [program, ...args] = this.#command('join', topic, config);
+    const child = spawn(program, args, { timeout: TIMEOUT_MS });
+    const closed = once(child, 'close');
+    let complaints = '';
+    child.stderr.on('data', (chunk) => (complaints += chunk));
+    createInterface({ input: child.stdout }).on('line', (line) => {
+      const [value, start, end] = line.split(' ');
+      onCall(value, Number(start), Number(end));
+    });
+    return async () => {
+      child.stdin.on('error', () => undefined).end();
+      const [code] = await closed;
+      if (code !== 0) throw new Error(`The ${this.name} member failed: ${complaints}`);
+    };
+  }
+
   #run(mode: string, topic: string, config: Config, input?: string): Promise<string> {
+    return run(this.#command(mode, topic, config), input);
+  }
+
+  #command(mode: string, topic: string, config: Config): Command {
     const settings = Object.entries({ 'bootstrap.servers': brokers().join(), ...config });
     const args = [mode, topic, ...settings.map((pair) => pair.join('='))];
-    return run([...inject('foreignClients')[this.name], ...args], input);
+    return [...inject('foreignClients')[this.name], ...args];
   }
 }
 

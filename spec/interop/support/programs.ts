@@ -1,9 +1,11 @@
 import { execFile } from 'node:child_process';
+import { readFileSync } from 'node:fs';
 import { fileURLToPath } from 'node:url';
 import { pythonWith } from '../../../sample-apps/chat/python.js';
+import { cachePath } from '../../../scripts/broker/cache.js';
 import { classpath, findJava, kafkaVersion } from '../../../scripts/broker/index.js';
 
-const TIMEOUT_MS = 240_000;
+export const TIMEOUT_MS = 240_000;
 
 /** A program and its first arguments. */
 export type Command = readonly string[];
@@ -23,10 +25,10 @@ export function run([program, ...args]: Command, input = ''): Promise<string> {
   });
 }
 
-/** A Python that has confluent-kafka, in the environment that the chat sample makes on first use. */
+/** A Python that has confluent-kafka, in the chat sample's version. It is installed on first use. */
 export async function python(): Promise<Command> {
   const requirements = beside('../../../sample-apps/chat/requirements.txt');
-  return [pythonWith(requirements, beside('../../../node_modules/.cache/sample-chat'))];
+  return [pythonWith(requirements, cachePath(readFileSync(requirements, 'utf8')))];
 }
 
 /** Runs one Java source file beside Kafka's client and any other Maven artifacts. Needs a JDK. */
