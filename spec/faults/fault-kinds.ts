@@ -27,6 +27,8 @@ export const EVIDENCE = {
   'cut client Fetch': is('cut'),
   'kill leader': moved,
   'kill coordinator': moved,
+  'cut off leader': moved,
+  'cut off coordinator': moved,
   'rolling restart': moved,
   'long outage': is('cut'),
   'SIGTERM consumer in an outage': exited(0),
@@ -46,6 +48,8 @@ export const CLEAN_FAULTS: readonly FaultKind[] = [
 export const BROKER_FAULTS: readonly FaultKind[] = [
   'kill leader',
   'kill coordinator',
+  'cut off leader',
+  'cut off coordinator',
   'rolling restart',
 ];
 

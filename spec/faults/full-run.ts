@@ -80,7 +80,7 @@ const properties = {
   'leader.imbalance.check.interval.seconds': 5,
   'group.consumer.session.timeout.ms': BROKERS_SESSION_MS,
 };
-const cluster = await startCluster({ nodes: 3, properties });
+const cluster = await startCluster({ nodes: 3, relayed: true, properties });
 const table: Record<string, Record<string, unknown>> = {};
 
 async function run(phase: (typeof PHASES)[number]): Promise<void> {

@@ -92,12 +92,15 @@ export class Injector {
       case 'consumer joins':
         return (await this.#add('consumer')).name;
       case 'kill leader':
-        return this.#killLeader(
+      case 'cut off leader':
+        return this.#depose(
+          kind,
           topicOf(run, random.pick(routes.flatMap(logsOf))),
           random.below(PARTITIONS),
         );
       case 'kill coordinator':
-        return this.#killLeader(OFFSETS_TOPIC, await inspector.coordinatingPartition());
+      case 'cut off coordinator':
+        return this.#depose(kind, OFFSETS_TOPIC, await inspector.coordinatingPartition());
       case 'rolling restart':
         return this.#rollingRestart();
     }
@@ -198,10 +201,27 @@ export class Injector {
     }
   }
 
-  async #killLeader(topic: string, partition: number): Promise<string> {
+  async #depose(kind: FaultKind, topic: string, partition: number): Promise<string> {
     const id = await this.#stage.inspector.leaderOf(topic, partition);
-    await this.#restart(id, 'kill', () => this.#awaitMove(topic, partition, id));
+    const awaitMove = () => this.#awaitMove(topic, partition, id);
+    await (kind.startsWith('kill')
+      ? this.#restart(id, 'kill', awaitMove)
+      : this.#cutOff(id, awaitMove));
     return CLUSTER;
+  }
+
+  /** The node goes on answering as the leader that it was. A newcomer must not be misled by it. */
+  async #cutOff(id: number, awaitMove: () => Promise<void>): Promise<void> {
+    const { cluster, inspector } = this.#stage;
+    const reconnect = cluster!.cutOff(id);
+    await inspector.without(cluster!.node(id).address, async () => {
+      await awaitMove();
+      await this.#end(this.#pick('consumer'), 'SIGTERM');
+      await this.#add('consumer');
+      await this.awaitRecovery();
+    });
+    reconnect();
+    await this.#poll('all replicas to be in sync', () => inspector.inSync());
   }
 
   async #rollingRestart(): Promise<string> {

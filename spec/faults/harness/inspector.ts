@@ -32,7 +32,7 @@ function toStored(route: RouteName, log: LogName, record: StoredRecord): Stored 
 
 /** A run's topics and group, as a client that shares no code with the transport sees them. */
 export class Inspector {
-  readonly #brokers: string[];
+  #brokers: string[];
   readonly #run: string;
   readonly #routes: readonly RouteName[];
   readonly #topics: string[];
@@ -97,6 +97,13 @@ export class Inspector {
     };
     await Promise.all(this.#routes.map(read));
     return { logs, ends };
+  }
+
+  /** Asks only the other brokers while `work` runs. */
+  async without(broker: string, work: () => Promise<void>): Promise<void> {
+    const all = this.#brokers;
+    this.#brokers = all.filter((other) => other !== broker);
+    await work().finally(() => (this.#brokers = all));
   }
 
   async leaderOf(topic: string, partition: number): Promise<number> {
