@@ -32,10 +32,10 @@ export class Source implements TopicPartition {
     return { topic: this.originTopic, partition: this.partition, offset, timestamp };
   }
 
-  /** The same for a record and its copies in retry topics. */
+  /** The same for a record and its copies in retry topics. The time tells reused offsets apart. */
   idOf(record: InboundRecord): string {
-    const { topic, partition, offset } = this.originOf(record);
-    return `${topic}:${partition}:${offset}`;
+    const { topic, partition, offset, timestamp } = this.originOf(record);
+    return `${topic}:${partition}:${offset}:${timestamp}`;
   }
 
   /** The failed attempts so far, with those made before the record came to this partition. */

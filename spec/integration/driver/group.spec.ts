@@ -26,6 +26,17 @@ async function grow(topic: string, count: number) {
 }
 
 describe.concurrent('the driver’s group member', () => {
+  it('has its commits read where it joined, as a new lookup may find a stale broker', async (t) => {
+    const [topic, groupId] = [await createTopic(unique()), unique()];
+    const { driver, sent } = await startProxied(t);
+    const joined = join(driver, groupId, [topic]);
+    await until(() => joined.held?.length === 1);
+    await joined.member.commit(at(topic, 7));
+    const lookups = sent(ApiKey.FindCoordinator);
+    expect(await driver.fetchCommits(groupId)).toEqual(at(topic, 7));
+    expect(sent(ApiKey.FindCoordinator)).toBe(lookups);
+  });
+
   it('assigns by each member’s own topics, and notices their growth', async (t) => {
     const [a, b, groupId] = [await createTopic(unique()), await createTopic(unique()), unique()];
     const leader = join(start(t), groupId, [a], { metadataMaxAge: 200 });

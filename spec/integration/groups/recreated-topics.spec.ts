@@ -38,39 +38,45 @@ function clientOf(test: TestContext, { client = {}, ...options } = {}) {
 
 describe.concurrent('a topic that is deleted and made again', () => {
   it.for([
-    [1, 1],
-    [3, 1],
-    [1, 3],
-  ])('is read from its start, with %i partitions and then %i', async ([before, after], test) => {
-    const topic = await createTopic(unique(), { partitions: before });
-    const spread = (values: string[], count: number) =>
-      values.map((value, n) => ({ value, partition: n % count }));
-    const proxy = await startProxy();
-    const seen: string[] = [];
-    const { groupId, server } = await startApp(test, [onEvent(topic, (v) => void seen.push(v))], {
-      client: { socketFactory: proxy.socketFactory },
-      consumer: PATIENT,
-    });
-    const total = async () => (await offsetsOf(groupId, topic)).reduce((a, b) => a + b);
-    await produce(topic, spread(OLD, before));
-    await until(async () => (await total()) === 50);
+    [1, 1, 'classic'],
+    [3, 1, 'classic'],
+    [1, 3, 'classic'],
+    [3, 2, 'consumer'],
+  ] as const)(
+    'is read from its start: %i partitions, then %i, in a %s group',
+    async (row, test) => {
+      const [before, after, groupProtocol] = row;
+      const topic = await createTopic(unique(), { partitions: before });
+      const spread = (values: string[], count: number) =>
+        values.map((value, n) => ({ value, partition: n % count }));
+      const proxy = await startProxy();
+      const seen: string[] = [];
+      const consumer = groupProtocol === 'classic' ? PATIENT : { groupProtocol };
+      const { groupId, server } = await startApp(test, [onEvent(topic, (v) => void seen.push(v))], {
+        client: { socketFactory: proxy.socketFactory },
+        consumer,
+      });
+      const total = async () => (await offsetsOf(groupId, topic)).reduce((a, b) => a + b);
+      await produce(topic, spread(OLD, before));
+      await until(async () => (await total()) === 50);
 
-    // The consumer never sees the new log while that is shorter than its position.
-    proxy.refuse();
-    await recreate(topic, after);
-    await firstValueFrom(
-      clientOf(test).emitBatch(
-        topic,
-        spread(NEW, after).map(({ value, partition }) => new KafkaRecord(value, { partition })),
-      ),
-    );
-    proxy.accept();
-    await until(async () => (await total()) === 200);
-    expect(seen.toSorted()).toEqual([...OLD, ...NEW].sort());
-    expect(owned({ server })).toHaveLength(after);
-    expect(logs).toContainEqual(expect.stringMatching(`^warn.*${topic}.*deleted and created`));
-    await until(() => server.getHealth().status === 'up');
-  });
+      // The consumer never sees the new log while that is shorter than its position.
+      proxy.refuse();
+      await recreate(topic, after);
+      await firstValueFrom(
+        clientOf(test).emitBatch(
+          topic,
+          spread(NEW, after).map(({ value, partition }) => new KafkaRecord(value, { partition })),
+        ),
+      );
+      proxy.accept();
+      await until(async () => (await total()) === 200);
+      expect(seen.toSorted()).toEqual([...OLD, ...NEW].sort());
+      await until(() => owned({ server }).length === after);
+      expect(logs).toContainEqual(expect.stringMatching(`^warn.*${topic}.*deleted and created`));
+      await until(() => server.getHealth().status === 'up');
+    },
+  );
 
   it.for([
     ['plain', {}],

@@ -20,16 +20,15 @@ export async function survey(
   const asked = [...first.brokers.values()].slice(0, MOST_ASKED);
   const results = await Promise.allSettled(asked.map(ask));
   const answers = results.flatMap((one) => (one.status === 'fulfilled' ? [one.value] : []));
-  // Topic ids have no order, so the majority decides. Leader epochs only grow.
   const votes = (answer: Metadata): number =>
     answers.filter((other) => topicIds(other) === topicIds(answer)).length;
-  const [newest = first] = answers.toSorted(
-    (a, b) =>
-      votes(b) - votes(a) ||
-      elections(b) - elections(a) ||
-      // The others no longer list a broker that is cut off, but it lists them.
-      a.brokers.size - b.brokers.size,
-  );
+  const [newest = first] = answers.toSorted((a, b) => {
+    // The others no longer list a broker that is cut off, but it lists them.
+    const fewerListed = a.brokers.size - b.brokers.size;
+    // Leader epochs only grow. Topic ids have no order, so the majority decides between them.
+    if (topicIds(a) === topicIds(b)) return elections(b) - elections(a) || fewerListed;
+    return votes(b) - votes(a) || fewerListed;
+  });
   return { newest, certain: answers.length * 2 > asked.length };
 }
 
