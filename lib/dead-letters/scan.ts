@@ -28,7 +28,7 @@ export async function spansOf(
   const partitions = Array.from({ length }, (_, partition) => ({ topic, partition }));
   const [starts, ends] = await Promise.all([
     connection.driver.listOffsets(partitions, 'earliest'),
-    connection.driver.listOffsets(partitions, 'latest', { readUncommitted }),
+    connection.driver.listOffsets(partitions, 'latest', { readUncommitted, confirmed: true }),
   ]);
   return partitions.map((one, at) => ({ ...one, start: starts[at] ?? 0, end: ends[at] ?? 0 }));
 }

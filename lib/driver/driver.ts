@@ -68,7 +68,7 @@ export interface Driver {
   listOffsets(
     partitions: readonly TopicPartition[],
     at: 'earliest' | 'latest',
-    options?: { readUncommitted?: boolean | undefined },
+    options?: OffsetLookup,
   ): Promise<number[]>;
   listGroups(): Promise<string[]>;
   /** Partitions with no commit are left out. Without `partitions`: all the group has. */
@@ -82,6 +82,12 @@ export interface Driver {
   createProducer(config: WriteConfig): Producer;
   /** Resolves once every earlier holder of the id is fenced and its transaction has ended. */
   createTransactor(transactionalId: string, config: WriteConfig): Promise<Transactor>;
+}
+
+export interface OffsetLookup {
+  readUncommitted?: boolean | undefined;
+  /** Has most brokers name the leaders first. One that is cut off would tell an old end. */
+  confirmed?: boolean;
 }
 
 export interface TopicSettings {

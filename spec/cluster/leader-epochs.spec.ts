@@ -1,5 +1,7 @@
 import net from 'node:net';
+import { redriveDeadLetters } from 'nestjs-kafka-transport';
 import { afterAll, beforeAll, describe, expect, it, type TestContext } from 'vitest';
+import { journalTopicName } from '../../lib/wire/names.js';
 import { startCluster, type KafkaCluster } from '../../scripts/broker/index.js';
 import { range } from '../integration/groups/support.js';
 import { logs, onEvent, startApp } from '../support/app.js';
@@ -13,6 +15,7 @@ import { startProxy } from '../support/proxy.js';
 const [OLD, NEW, BYSTANDER] = [1, 2, 3];
 const [STALE, RUNNING, RESTARTED, STUCK] = ['stale', 'running', 'restarted', 'stuck'];
 const TOPICS = [STALE, RUNNING, RESTARTED, STUCK];
+const [DEAD, TARGET] = ['dead', 'target'];
 const named = (prefix: string, count: number) => range(count).map((n) => `${prefix}-${n}`);
 const [SHARED, LOST, REWRITTEN] = [named('shared', 10), named('lost', 10), named('rewritten', 30)];
 
@@ -95,7 +98,7 @@ beforeAll(async () => {
   await admin.createTopics({
     waitForLeaders: false,
     timeout: 30_000,
-    topics: TOPICS.map((topic) => ({
+    topics: [...TOPICS, DEAD, journalTopicName(DEAD), TARGET].map((topic) => ({
       topic,
       replicaAssignment: [{ partition: 0, replicas: [OLD, NEW] }],
       configEntries: [{ name: 'unclean.leader.election.enable', value: 'true' }],
@@ -103,6 +106,7 @@ beforeAll(async () => {
   });
   for (const id of [OLD, BYSTANDER]) await untilLedBy(OLD, id);
   await writeToAll(SHARED);
+  await witness.produce(DEAD, SHARED);
   reconnect = cluster.cutOff(OLD);
   await untilLedBy(NEW, BYSTANDER);
   await writeToAll(LOST);
@@ -135,6 +139,16 @@ describe('a consumer that first asks a leader which was cut off', () => {
     await untilCommitted(end + 1);
     expect(events.skipped).toEqual([]);
   });
+});
+
+it('does not take the journal of a leader which was cut off for what has been redriven', async () => {
+  const redrive = (first: number, dryRun: boolean) =>
+    redriveDeadLetters(
+      { client: { brokers: [addressOf(first)], connectionTimeout: 20_000 } },
+      { topic: DEAD, to: TARGET, transactional: false, dryRun },
+    );
+  expect(await redrive(BYSTANDER, false)).toMatchObject({ sent: 10 });
+  expect(await redrive(OLD, true)).toMatchObject({ sent: 0, alreadySent: 10 });
 });
 
 it('reads the records that replace lost ones after an unclean election', async (test) => {

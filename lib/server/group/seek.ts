@@ -62,7 +62,7 @@ export async function resolveSeek(
 ): Promise<number | undefined> {
   if (typeof to === 'number') return to;
   try {
-    return (await driver.listOffsets([partition], to))[0];
+    return (await driver.listOffsets([partition], to, { confirmed: to === 'latest' }))[0];
   } catch (error) {
     log.error(`A seek in ${partitionId(partition)} failed: ${describe(error)}`);
     return undefined;

@@ -1,4 +1,4 @@
-import type { Commit, TopicSettings } from '../../driver.js';
+import type { Commit, OffsetLookup, TopicSettings } from '../../driver.js';
 import { partitionId, type TopicPartition } from '../../records.js';
 import { Code } from '../protocol/codes.js';
 import { answered, check, Fault, isOutOfGeneration, refusal } from '../protocol/faults.js';
@@ -81,15 +81,16 @@ export class Admin {
   listOffsets(
     partitions: readonly TopicPartition[],
     at: 'earliest' | 'latest',
-    { readUncommitted = false }: { readUncommitted?: boolean | undefined } = {},
+    { readUncommitted = false, confirmed = false }: OffsetLookup = {},
   ): Promise<number[]> {
-    let stale = false;
+    const topics = [...new Set(partitions.map(({ topic }) => topic))];
+    let stale = confirmed;
     return this.#retry(async () => {
       const cached = !stale && partitions.every((target) => this.#cluster.leader(target));
       stale = true;
       const fresh = cached
         ? undefined
-        : await this.#cluster.refresh(partitions.map(({ topic }) => topic));
+        : await (confirmed ? this.#cluster.confirm(topics) : this.#cluster.refresh(topics));
       const byLeader = new Map<requests.Address, Map<string, Led>>();
       for (const target of partitions) {
         const { topic, partition } = target;
