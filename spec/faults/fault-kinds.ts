@@ -48,10 +48,11 @@ export const CLEAN_FAULTS: readonly FaultKind[] = [
 export const BROKER_FAULTS: readonly FaultKind[] = [
   'kill leader',
   'kill coordinator',
-  'cut off leader',
-  'cut off coordinator',
   'rolling restart',
 ];
+
+/** A broker goes on answering clients, while the others elect new leaders without it. */
+export const CUT_OFF_FAULTS: readonly FaultKind[] = ['cut off leader', 'cut off coordinator'];
 
 /** The handlers' dependency is away from the start of each of these to its end. */
 export const OUTAGE_FAULTS: readonly FaultKind[] = [
@@ -61,5 +62,6 @@ export const OUTAGE_FAULTS: readonly FaultKind[] = [
 ];
 
 export const CRASH_FAULTS = (Object.keys(EVIDENCE) as FaultKind[]).filter(
-  (kind) => ![...CLEAN_FAULTS, ...BROKER_FAULTS, ...OUTAGE_FAULTS].includes(kind),
+  (kind) =>
+    ![...CLEAN_FAULTS, ...BROKER_FAULTS, ...CUT_OFF_FAULTS, ...OUTAGE_FAULTS].includes(kind),
 );

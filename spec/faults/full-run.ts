@@ -5,6 +5,7 @@ import {
   BROKER_FAULTS,
   CLEAN_FAULTS,
   CRASH_FAULTS,
+  CUT_OFF_FAULTS,
   OUTAGE_FAULTS,
   type FaultKind,
 } from './fault-kinds.js';
@@ -34,6 +35,15 @@ const PHASES: Omit<Phase, 'seed' | 'brokers'>[] = [
     faults: [...BROKER_FAULTS, 'kill leader', 'kill coordinator', 'SIGKILL consumer'],
     records: 200_000,
     sessionMs: 6000,
+  },
+  {
+    ...STEADY,
+    name: 'cut-off',
+    bulkRate: 300,
+    // The checks of replays need some to have happened.
+    faults: [...CUT_OFF_FAULTS, 'SIGKILL consumer', 'SIGKILL consumer'],
+    records: 20_000,
+    sessionMs: BROKERS_SESSION_MS,
   },
   {
     name: 'outages',

@@ -1,6 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { redriveDeadLetters } from 'nestjs-kafka-transport';
-import { BROKER_FAULTS, type FaultKind } from '../fault-kinds.js';
+import { BROKER_FAULTS, CUT_OFF_FAULTS, type FaultKind } from '../fault-kinds.js';
 import { ROUTES, topicOf, type RouteName } from '../workload.js';
 import type { Fleet } from './fleet.js';
 
@@ -47,7 +47,9 @@ export class Redriver {
   async #repeat(): Promise<void> {
     const { signal } = this.#stopping;
     // A run may fail while a broker is down, and the next one goes on from there.
-    const mayFail = this.#plan.faults.some((kind) => BROKER_FAULTS.includes(kind));
+    const mayFail = this.#plan.faults.some((kind) =>
+      [...BROKER_FAULTS, ...CUT_OFF_FAULTS].includes(kind),
+    );
     const report = (error: unknown) =>
       this.#fleet.note(NAME, { type: mayFail ? 'warning' : 'broken', text: `failed: ${error}` });
     while (await sleep(PAUSE_MS, true, { signal }).catch(() => false)) {
