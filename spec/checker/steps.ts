@@ -99,7 +99,9 @@ export class StepReader {
     const failures = this.#failedIn(event.worker, input);
     if (event.type === 'forwarded') {
       const known = event.exact || event.to === 'retry';
-      return each([known ? input : (failures.at(-1) ?? input)], 'written');
+      // A replayed source may fail again while its copy's dead letter is on its way.
+      const copy = failures.findLast((one) => one.stage > 0 && !this.#finishedCopies.has(one));
+      return each([known ? input : (copy ?? failures.at(-1) ?? input)], 'written');
     }
     if (event.reason === 'duplicate') return each([input, ...input.copies], 'duplicate');
     const last = failures.at(-1) ?? input;
