@@ -5,6 +5,9 @@ import { judge, partitionOf, unhandled, type Call } from './calls.js';
 import { durationOf, isSlow, PARTITIONS, startLoad } from './load.js';
 import { KINDS, type Kind, type Setting } from './members.js';
 
+/** On a busy machine, a JVM may take a minute just to start. */
+const SETTLE_LIMIT_MS = 180_000;
+
 export interface Member {
   /** `<kind>-<number>`. */
   readonly name: string;
@@ -80,9 +83,12 @@ export class MixedGroup {
         ({ name }) => owners.filter(([, owner]) => owner === name).length,
       );
       const total = shares.reduce((sum, share) => sum + share);
-      return total === PARTITIONS && Math.max(...shares) - Math.min(...shares) <= 1;
+      if (total === PARTITIONS && Math.max(...shares) - Math.min(...shares) <= 1) return true;
+      // The last of these becomes the cause of a timeout.
+      throw new Error(`The latest calls, by partition: ${owners.join(' ')}`);
     };
-    await until(isEven, `even shares for ${[...this.#members].map(({ name }) => name).join()}`);
+    const names = [...this.#members].map(({ name }) => name).join();
+    await until(isEven, `even shares for ${names}`, SETTLE_LIMIT_MS);
   }
 
   /**
