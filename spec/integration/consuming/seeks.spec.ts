@@ -1,6 +1,6 @@
 import { RetryLaterError } from 'nestjs-kafka-transport';
 import { describe, expect, it } from 'vitest';
-import { createApp, onBatch, onEvent, startApp } from '../../support/app.js';
+import { EAGER, createApp, onBatch, onEvent, startApp } from '../../support/app.js';
 import { createTopic, gate, produce, unique, until } from '../../support/kafka.js';
 import { ascending } from '../../support/numbers.js';
 import { fromStart, manual, offsetOf, topicWith } from './offsets.js';
@@ -157,7 +157,11 @@ describe.concurrent('a call that seeks to its own record', () => {
       return n === 1 && contexts.push(context) === 1 ? gate().promise : undefined;
     };
     const handlers = [onEvent(topic, handle, { concurrency: 4 })];
-    const first = await startApp(test, handlers, { ...fromStart, gracePeriod: 300 });
+    const first = await startApp(test, handlers, {
+      ...fromStart,
+      consumer: EAGER,
+      gracePeriod: 300,
+    });
     await until(() => contexts.length === 1);
     const second = await startApp(test, handlers, { consumer: { groupId: first.group } });
     await second.app.close();
