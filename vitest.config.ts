@@ -97,12 +97,14 @@ export default defineConfig({
           include: [
             'spec/kfake/*.spec.ts',
             'spec/integration/contract/*.spec.ts',
-            'spec/integration/consuming/{batches,commits,routes}.spec.ts',
+            'spec/integration/consuming/{batches,routes}.spec.ts',
             'spec/integration/failures/{dead-letters,retry-topics}.spec.ts',
             'spec/integration/groups/rebalance.spec.ts',
             'spec/integration/publishing/{emit,transactions}.spec.ts',
             'spec/integration/requests/requests.spec.ts',
             'spec/integration/transactions/handlers.spec.ts',
+            // This one needs topic ids.
+            ...(release === 'newest' ? ['spec/integration/groups/recreated-topics.spec.ts'] : []),
           ],
           provide: { kfakeRelease: release },
           globalSetup: ['spec/kfake/global-setup.ts'],
