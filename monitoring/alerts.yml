@@ -59,7 +59,7 @@ groups:
           summary: 'The circuit of {{ $labels.route }} in {{ $labels.group }} is not closing.'
 
       - alert: KafkaRebalancingOften
-        expr: max by (job, group) (increase(nestjs_kafka_rebalances_total[15m])) > 10
+        expr: max by (job, group) (increase(nestjs_kafka_rebalances_total[15m])) > 20
         for: 15m
         labels:
           severity: warning

@@ -235,8 +235,8 @@ export interface GroupMember {
   checkSession?(): void;
   /** Changes the topics. A change in a topic's partitions is noticed without it. */
   subscribe(topics: readonly string[]): void;
-  /** Revokes everything and joins again, so that each partition starts from its stored commit. */
-  rejoin(): void;
+  /** Revokes these and joins again, so that whoever gets them starts from their stored commits. */
+  restart(partitions: readonly TopicPartition[]): void;
   /** Revokes, then leaves the group. Never rejects, and is brief if the broker is away. */
   leave(): Promise<void>;
 }

@@ -51,6 +51,14 @@ export class Ownership {
     this.#takeUp();
   }
 
+  /** They come back only with a later assignment. */
+  revoke(partitions: readonly TopicPartition[]): void {
+    const ids = new Set(partitions.map(partitionId));
+    const revoked = this.#staying.filter(({ partition }) => ids.has(partitionId(partition)));
+    for (const { partition } of revoked) this.#target?.delete(partitionId(partition));
+    if (revoked.length > 0) this.#revoke(revoked);
+  }
+
   /** Resolves once nothing is held. */
   revokeAll(): Promise<void> {
     if (this.#target) {

@@ -61,6 +61,7 @@ export interface GroupFacts extends Omit<GroupHealth, 'lastError'> {
   fault: Error | undefined;
   lastError: Error | undefined;
   commitTrouble: string | undefined;
+  missingTopics?: readonly string[];
   partitions: PartitionFacts[];
 }
 
@@ -114,12 +115,16 @@ function* groupFindings(group: GroupFacts, limits: HealthLimits): Generator<Find
   const { state, fault, commitTrouble } = group;
   const name = `Group ${describe(group.groupId)}`;
   const why = fault ? `: ${describe(fault)}` : '';
+  const isWorking = state === 'joined' || group.partitions.length > 0;
   if (state === 'failed') yield ['down', `${name} has stopped for good${why}`];
   else if (state === 'stopped') yield ['down', `${name} has been left`];
   else if (state === 'joining') yield ['down', `${name} is not joined${why}`];
-  else if (fault) yield [state === 'joined' ? 'degraded' : 'down', `${name} is in trouble${why}`];
+  else if (fault) yield [isWorking ? 'degraded' : 'down', `${name} is in trouble${why}`];
   else if (state === 'rebalancing' && group.stateMs > limits.stuckMs) {
     yield ['degraded', `${name} has been rebalancing for ${seconds(group.stateMs)}`];
+  }
+  for (const topic of group.missingTopics ?? []) {
+    yield ['degraded', `${name}: topic "${topic}" does not exist`];
   }
   if (commitTrouble) yield ['degraded', `${name}: ${commitTrouble}`];
   for (const { pattern, state: circuit, error } of group.circuits) {

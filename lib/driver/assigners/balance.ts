@@ -11,7 +11,7 @@ export interface Quota {
 interface Step {
   readonly from: number;
   readonly to: number;
-  readonly cost: () => number;
+  cost: number;
   readonly take: () => void;
 }
 
@@ -55,15 +55,17 @@ function stepsOf(quotas: readonly Quota[], totals: number[], nodes: number): Ste
     count: () => number,
     costOfNext: (count: number) => number,
     add: (change: number) => void,
-  ): Step[] => [
-    { from, to, cost: () => costOfNext(count()), take: () => add(1) },
-    {
-      from: to,
-      to: from,
-      cost: () => (count() > 0 ? -costOfNext(count() - 1) : Infinity),
-      take: () => add(-1),
-    },
-  ];
+  ): Step[] => {
+    const change = (by: number): void => {
+      add(by);
+      forth.cost = costOfNext(count());
+      back.cost = count() > 0 ? -costOfNext(count() - 1) : Infinity;
+    };
+    const forth: Step = { from, to, cost: 0, take: () => change(1) };
+    const back: Step = { from: to, to: from, cost: 0, take: () => change(-1) };
+    change(0);
+    return [forth, back];
+  };
   return [
     ...quotas.flatMap((quota) =>
       bothWays(
@@ -86,14 +88,12 @@ function stepsOf(quotas: readonly Quota[], totals: number[], nodes: number): Ste
 
 /** Bellman-Ford, which stops as soon as the cheapest ways to some nodes form a cycle. */
 function findGainingCycle(steps: readonly Step[], nodes: number): Step[] | undefined {
-  const costs = steps.map((step) => step.cost());
   const best = new Array<number>(nodes).fill(0);
   const via = new Array<Step | undefined>(nodes).fill(undefined);
   for (let improved = true; improved;) {
     improved = false;
-    for (let index = 0; index < steps.length; index++) {
-      const step = steps[index]!;
-      const cost = best[step.from]! + costs[index]!;
+    for (const step of steps) {
+      const cost = best[step.from]! + step.cost;
       if (cost >= best[step.to]!) continue;
       best[step.to] = cost;
       via[step.to] = step;

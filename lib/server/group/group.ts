@@ -43,6 +43,8 @@ export class Group implements MembershipHost, ConsumerTarget, UserCommitsHost {
   readonly #seeks = new Map<string, { partition: TopicPartition; seek: Seek; late: boolean }>();
   #commitTrouble: string | undefined;
   #drains = 0;
+  #hasJoined = false;
+  #topicCheck: Promise<unknown> | undefined;
 
   constructor(groupId: string, routes: GroupRoutes, services: Services, onStateChange: () => void) {
     this.groupId = groupId;
@@ -106,6 +108,7 @@ export class Group implements MembershipHost, ConsumerTarget, UserCommitsHost {
   refresh(): void {
     detached(() => {
       for (const partition of this.partitions) partition.refresh();
+      if (this.subscription.missing.length > 0) this.#findMissingTopics();
     });
   }
 
@@ -149,6 +152,7 @@ export class Group implements MembershipHost, ConsumerTarget, UserCommitsHost {
       fault,
       lastError,
       commitTrouble: this.#commitTrouble,
+      missingTopics: this.subscription.missing,
       partitions: this.partitions.map((partition) => partition.facts()),
       circuits: [...this.#states.values()].flatMap(({ circuitFacts }) => circuitFacts ?? []),
     };
@@ -170,6 +174,8 @@ export class Group implements MembershipHost, ConsumerTarget, UserCommitsHost {
 
   onOpened(): void {
     this.#commitTrouble = undefined;
+    if (this.#hasJoined) this.#findMissingTopics();
+    this.#hasJoined = true;
     for (const [id, { partition, seek, late }] of [...this.#seeks]) {
       if (this.membership.tenure.isEnding(partition)) continue;
       this.#seeks.delete(id);
@@ -193,9 +199,20 @@ export class Group implements MembershipHost, ConsumerTarget, UserCommitsHost {
     });
   }
 
-  onBroken(error: Error): void {
+  onBroken(error: Error, topic: string, partition?: number): void {
+    const { tenure, member } = this.membership;
     this.membership.onError(error, false);
-    this.membership.member?.rejoin();
+    member?.restart(
+      tenure.staying.filter(
+        (one) => one.topic === topic && one.partition === (partition ?? one.partition),
+      ),
+    );
+  }
+
+  /** A failed lookup is not reported, as the connection's trouble is. */
+  #findMissingTopics(): void {
+    const done = (): void => (this.#topicCheck = undefined);
+    this.#topicCheck ??= this.subscription.findMissing().then(done, done);
   }
 
   #seek(partition: TopicPartition, seek: Seek): void {

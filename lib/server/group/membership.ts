@@ -2,11 +2,14 @@ import type { GroupListener, GroupMember } from '../../driver/driver.js';
 import type { TopicPartition } from '../../driver/records.js';
 import { hasCode, KafkaTransportError } from '../../errors.js';
 import type { GroupState } from '../../observe/health.js';
+import { MAX_INT32 } from '../../options/nest-fields.js';
 import { describe } from '../../text.js';
 import { byTopic, type ConsumerFacade } from './consumer-facade.js';
 import { LAST_COMMIT_MS, Tenure, type TenureHost } from './tenure.js';
 
 const REOPEN_DELAY_MS = 500;
+const START_POLL_MS = 50;
+const START_ROUNDS = 3;
 // kafkajs's defaults.
 const REBALANCE_TIMEOUT_MS = 60_000;
 const HEARTBEAT_INTERVAL_MS = 3000;
@@ -53,14 +56,20 @@ export class Membership implements GroupListener {
   }
 
   /** Resolves once the group is joined and every start position is stored. */
-  join(): Promise<void> {
+  async join(): Promise<void> {
     const { services, groupId, subscription } = this.#host;
-    return new Promise((resolve, reject) => {
+    const consumer = { ...services.settings.consumer, groupId };
+    if (consumer.groupProtocol === 'consumer') {
+      // Under KIP-848 it also limits the drain of a close, and no other member waits for it.
+      const drainMs = Math.min(services.settings.gracePeriod + this.#marginMs, MAX_INT32);
+      consumer.rebalanceTimeout = Math.max(this.#rebalanceTimeout, drainMs);
+    }
+    await new Promise<void>((resolve, reject) => {
       if (this.#leaving) throw closedError();
       this.#starting = { resolve, reject, failures: 0 };
-      const consumer = { ...services.settings.consumer, groupId };
       this.#member = services.driver.joinGroup({ consumer, topics: subscription.topics }, this);
     });
+    await this.#awaitStarts();
   }
 
   leave(): Promise<void> {
@@ -107,7 +116,7 @@ export class Membership implements GroupListener {
   onHeartbeat(): void {
     const { services, groupId, facade } = this.#host;
     this.lastHeartbeatAt = services.clock.now();
-    if (this.state === 'joined') this.#clearFault();
+    if (this.state !== 'joining' && !this.#leaving && this.tenure.isOpen) this.#clearFault();
     facade.announce('HEARTBEAT', { groupId, memberId: this.#member?.identity?.memberId });
   }
 
@@ -129,12 +138,35 @@ export class Membership implements GroupListener {
     } else this.#host.onStateChange();
   }
 
+  get #rebalanceTimeout(): number {
+    return this.#host.services.settings.consumer.rebalanceTimeout ?? REBALANCE_TIMEOUT_MS;
+  }
+
+  /** The time that it takes to hear of a rebalance, and to commit. */
+  get #marginMs(): number {
+    const { heartbeatInterval = HEARTBEAT_INTERVAL_MS } = this.#host.services.settings.consumer;
+    return heartbeatInterval + LAST_COMMIT_MS;
+  }
+
   /** The other members wait only so long, and some of that has passed before we hear of it. */
   get #rebalanceGraceMs(): number {
-    const { gracePeriod, consumer } = this.#host.services.settings;
-    const timeout = consumer.rebalanceTimeout ?? REBALANCE_TIMEOUT_MS;
-    const margin = (consumer.heartbeatInterval ?? HEARTBEAT_INTERVAL_MS) + LAST_COMMIT_MS;
-    return Math.min(gracePeriod, Math.max(timeout - margin, timeout / 4));
+    const timeout = this.#rebalanceTimeout;
+    const { gracePeriod } = this.#host.services.settings;
+    return Math.min(gracePeriod, Math.max(timeout - this.#marginMs, timeout / 4));
+  }
+
+  /**
+   * A new route's partitions may be assigned only in a later round. The wait is bounded, since a
+   * member of another kind stores no start.
+   */
+  async #awaitStarts(): Promise<void> {
+    const { services, subscription } = this.#host;
+    const { clock } = services;
+    const deadline = clock.now() + START_ROUNDS * this.#marginMs;
+    while (!(await subscription.forgetStoredEnds().catch(() => false)) && clock.now() < deadline) {
+      if (this.#leaving) throw this.state === 'failed' && this.fault ? this.fault : closedError();
+      await new Promise<void>((resolve) => clock.after(START_POLL_MS, resolve));
+    }
   }
 
   #beginRebalance(): void {
@@ -163,6 +195,8 @@ export class Membership implements GroupListener {
     const fatal = hasCode(error, 'NOT_AUTHORIZED');
     if (!hasCode(error, 'NOT_ASSIGNED')) this.onError(error, fatal);
     if (this.#leaving) return;
+    // A new assignment leaves out a topic that is gone, which would hold up the others.
+    if (hasCode(error, 'UNKNOWN_TOPIC')) this.#member?.subscribe(this.#host.subscription.topics);
     this.#cancelReopen = this.#host.services.clock.after(REOPEN_DELAY_MS, () => void this.#open());
   }
 

@@ -29,7 +29,8 @@ export interface PartitionHost {
   isShuttingDown(): boolean;
   onProgress(partition: Partition): void;
   onCommit(commits: readonly Commit[]): void;
-  onBroken(error: Error): void;
+  /** The partition, or else the whole topic, must start again from its stored commit. */
+  onBroken(error: Error, topic: string, partition?: number): void;
 }
 
 export interface PartitionStart {
@@ -99,7 +100,7 @@ export class Partition {
         },
         onBroken: (error) => {
           this.abort(error);
-          host.onBroken(error);
+          host.onBroken(error, commit.topic, commit.partition);
         },
       });
     this.#run = this.#open();
@@ -291,7 +292,7 @@ export class Partition {
     );
     this.offsets.abandon();
     void this.stop(services.settings.gracePeriod, error);
-    this.#host.onBroken(error);
+    this.#host.onBroken(error, this.source.topic);
   }
 
   #onTruncated(offset: number): void {

@@ -16,6 +16,8 @@ interface Purpose {
   readonly sources: Set<string>;
   /** How long a copy waits in a retry topic. */
   readonly delayMs: number | undefined;
+  /** A retry topic has as many as its source. */
+  readonly partitions: number | undefined;
 }
 
 /** Fits retry and dead-letter topics to their sources. The groups of a server may share one. */
@@ -31,8 +33,8 @@ export class CopyTopics {
   }
 
   /** Call it before `topic` can be created. */
-  add(topic: string, source: string, delayMs?: number): void {
-    const purpose = this.#purposes.get(topic) ?? { sources: new Set(), delayMs };
+  add(topic: string, source: string, delayMs?: number, partitions?: number): void {
+    const purpose = this.#purposes.get(topic) ?? { sources: new Set(), delayMs, partitions };
     purpose.sources.add(source);
     this.#purposes.set(topic, purpose);
   }
@@ -43,7 +45,8 @@ export class CopyTopics {
     if (!purpose) return this.#driver.createTopic(topic, settings);
     const { found, unknown } = await this.#describeSources(purpose);
     const config = configFor(found, purpose.delayMs);
-    const count = await this.#createWith(topic, settings, config);
+    const partitions = settings.partitions ?? purpose.partitions;
+    const count = await this.#createWith(topic, { ...settings, partitions }, config);
     if (unknown) {
       this.#warn(
         `Topic "${topic}" may not fit the records of its source, so check its max.message.bytes and retention.ms. ${describe(unknown)}`,

@@ -42,6 +42,7 @@ export class Subscription {
   readonly #ends = new Map<string, number>();
   #endsExpireAt = Infinity;
   #topics: string[] = [];
+  #missing: readonly string[] = [];
   /** Matches of an expression that may not be read, as last reported. */
   #forbidden = new Set<string>();
 
@@ -53,6 +54,11 @@ export class Subscription {
 
   get topics(): readonly string[] {
     return this.#topics;
+  }
+
+  /** Named topics, and their retry topics, that were gone at the last `findMissing`. */
+  get missing(): readonly string[] {
+    return this.#missing;
   }
 
   binding(topic: string): Binding | undefined {
@@ -83,7 +89,28 @@ export class Subscription {
   /** A commit that goes missing after this went with its topic, whose old end means nothing. */
   onStored(partitions: readonly TopicPartition[]): void {
     for (const one of partitions) this.#ends.delete(partitionId(one));
-    this.#endsExpireAt = Math.min(this.#endsExpireAt, this.#services.clock.now() + ENDS_LIFE_MS);
+  }
+
+  /** After joining: forgets the ends of partitions that any member has started. True if all have. */
+  async forgetStoredEnds(): Promise<boolean> {
+    const { driver, clock } = this.#services;
+    this.#endsExpireAt = Math.min(this.#endsExpireAt, clock.now() + ENDS_LIFE_MS);
+    if (this.#ends.size > 0) this.onStored(await driver.fetchCommits(this.#groupId));
+    return this.#ends.size === 0;
+  }
+
+  /** A deleted topic is assigned to nobody, so no partition is left to report it. */
+  async findMissing(): Promise<void> {
+    const { driver, log } = this.#services;
+    const named = this.#topics.filter((topic) =>
+      this.#routes.byName.has(this.#bindings.get(topic)?.originTopic ?? topic),
+    );
+    const found = named.length > 0 ? await driver.countPartitions(named) : undefined;
+    const missing = named.filter((topic) => !found?.has(topic));
+    for (const topic of missing.filter((one) => !this.#missing.includes(one))) {
+      log.warn(`Topic "${topic}" of group ${this.#groupId} does not exist any more.`);
+    }
+    this.#missing = missing;
   }
 
   async #findOrigins(): Promise<Map<string, Route>> {
@@ -150,7 +177,7 @@ export class Subscription {
       const deadLetterTopics = makesDeadLetters(route) ? [deadLetterTopic] : [];
       for (const topic of deadLetterTopics) copyTopics.add(topic, originTopic);
       for (const [index, topic] of retryTopics.entries()) {
-        copyTopics.add(topic, originTopic, route.settings.retry.topics[index]);
+        copyTopics.add(topic, originTopic, route.settings.retry.topics[index], partitions);
       }
       await Promise.all(retryTopics.map((topic) => topics.ensure(topic, partitions)));
       for (const topic of [...retryTopics, ...deadLetterTopics]) toReview.add(topic);

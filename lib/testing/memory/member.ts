@@ -62,8 +62,8 @@ export class MemoryMember implements GroupMember {
     this.#group.rebalance();
   }
 
-  rejoin(): void {
-    void this.ownership.revokeAll();
+  restart(partitions: readonly TopicPartition[]): void {
+    this.ownership.revoke(partitions);
   }
 
   async leave(): Promise<void> {

@@ -4,6 +4,7 @@ import type {
   GroupListener,
   GroupMember,
 } from '../../../lib/driver/driver.js';
+import type { TopicPartition } from '../../../lib/driver/records.js';
 import { MemoryMember } from '../../../lib/testing/memory/member.js';
 import { partitionName } from '../../checker/records.js';
 import type { Timer } from '../clock.js';
@@ -59,8 +60,8 @@ export class FaultyMember implements GroupMember {
     this.#inner.subscribe(topics);
   }
 
-  rejoin(): void {
-    this.#inner.rejoin();
+  restart(partitions: readonly TopicPartition[]): void {
+    this.#inner.restart(partitions);
   }
 
   leave(): Promise<void> {

@@ -200,7 +200,10 @@ export class ClassicProtocol implements GroupProtocol {
         const outdated = isInheritanceOutdated(host, this.#besideJoin, this.#isCooperative);
         if (await life.guard(outdated.catch(() => true))) return;
       }
-      if (await awaitTopicChange(host, life, sizes)) void host.ownership.revokeAll();
+      const recreated = await awaitTopicChange(host, life, sizes);
+      host.ownership.revoke(
+        host.ownership.partitions.filter(({ topic }) => recreated.includes(topic)),
+      );
     };
     awaitChange().then(() => this.#joinIsDue.ring(), ignore);
   }

@@ -2,6 +2,7 @@ import { randomUUID } from 'node:crypto';
 import { printable } from '../../../text.js';
 import { partitionId } from '../../records.js';
 import type { Coordinator } from '../cluster/coordinator.js';
+import { ignore } from '../cluster/lifetime.js';
 import { backoff } from '../cluster/retry.js';
 import { answered, asFault, Fault, isOutOfGeneration, refusal } from '../protocol/faults.js';
 import {
@@ -141,9 +142,20 @@ export class ConsumerProtocol implements GroupProtocol {
     return backoff(this.#failures++, 50, Math.min(this.#heartbeat.intervalMs, 1000));
   }
 
+  /** The holder may be this member, after a lost answer. Kafka refuses the leave of any other. */
+  async #releaseOwnInstanceId(): Promise<boolean> {
+    const leave = consumerGroupHeartbeat({
+      ...this.membership,
+      generation: Epoch.LEAVE_UNTIL_RESTART,
+    });
+    const asked = this.coordinator.ask(leave, ignore, { timeoutMs: this.#heartbeat.timeoutMs });
+    return (await asked.catch(() => undefined))?.code === 0;
+  }
+
   /** Only time tells a predecessor that has crashed from a live member with the same id. */
-  #awaitInstanceId(fault: Fault): number {
+  async #awaitInstanceId(fault: Fault): Promise<number> {
     const { cluster, failures } = this.#host;
+    if (this.#instanceTakenSince === undefined && (await this.#releaseOwnInstanceId())) return 0;
     const now = performance.now();
     if (this.#instanceTakenSince === undefined) {
       this.#instanceTakenSince = now;

@@ -87,8 +87,8 @@ export class Member implements GroupMember, CommitsHost {
     this.protocol.notifyCoordinator();
   }
 
-  rejoin(): void {
-    void this.ownership.revokeAll();
+  restart(partitions: readonly TopicPartition[]): void {
+    this.ownership.revoke(partitions);
   }
 
   /** It goes on taking part while it drains, so that its commits count and the group need not wait. */

@@ -1,5 +1,6 @@
 import type { Lifetime } from '../cluster/lifetime.js';
 import { backoff } from '../cluster/retry.js';
+import { haveOtherIds } from '../cluster/topology.js';
 import { Code } from '../protocol/codes.js';
 import { check } from '../protocol/faults.js';
 import type { ProtocolHost } from './protocol.js';
@@ -35,12 +36,12 @@ export async function measureTopics(
   };
 }
 
-/** Resolves once a topic has appeared or grown, or (with true) was deleted and created again. */
+/** Resolves once a topic has appeared or grown, or was deleted and created again. Lists the last kind. */
 export async function awaitTopicChange(
   host: ProtocolHost,
   life: Lifetime,
   before: TopicSizes,
-): Promise<boolean> {
+): Promise<string[]> {
   const { topics, counts, ids } = before;
   const interval = Math.min(host.config.consumer.metadataMaxAge ?? Infinity, LONGEST_POLL_MS);
   // A topic that was missing is probably being created.
@@ -48,7 +49,10 @@ export async function awaitTopicChange(
   for (let polls = 0; ; polls++) {
     await life.sleep(Math.max(backoff(polls, first, interval), 100));
     const now = await life.guard(measureTopics(host, topics, []).catch(() => before));
-    if ([...now.ids].some(([topic, id]) => id && id !== (ids.get(topic) ?? id))) return true;
-    if ([...now.counts].some(([topic, count]) => count !== counts.get(topic))) return false;
+    const recreated = topics.filter((topic) =>
+      haveOtherIds({ id: ids.get(topic) }, { id: now.ids.get(topic) }),
+    );
+    const resized = [...now.counts].some(([topic, count]) => count !== counts.get(topic));
+    if (resized || recreated.length > 0) return recreated;
   }
 }
