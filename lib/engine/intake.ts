@@ -118,6 +118,7 @@ export class Intake {
   charge(bytes: number): void {
     this.#liveBytes += bytes;
     this.#chargedBytes += bytes;
+    if (bytes < 0) this.#budget.set(this.#account, this.#liveBytes + this.#heldBytes);
     if (bytes < 0 || this.#stopped) return;
     const allowance = this.#budget.allowance(this.#account);
     if (this.#liveBytes + this.#heldBytes <= allowance) return;

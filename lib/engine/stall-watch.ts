@@ -115,7 +115,10 @@ export class StallWatch {
     const { lifecycle, ledger, intake, batcher, gate } = this.#watched;
     if (gate.paused || gate.delaying || batcher.filling) return false;
     if (intake.position <= ledger.point || ledger.covers(ledger.point)) return false;
-    return lifecycle.jobs.size + lifecycle.writes.size === 0;
+    if (lifecycle.jobs.size + lifecycle.writes.size > 0) return false;
+    // With no free slot, nobody has asked yet whether the record is due.
+    const next = batcher.lingering().length === 0 ? intake.peek() : undefined;
+    return !next || gate.isDue(next);
   }
 }
 

@@ -9,6 +9,8 @@ import type { Findings } from './violation.js';
 const LONGEST_WRITE_MS = 3000;
 /** The transport reads the clock a little after the worker does. */
 const MARGIN_MS = 2;
+/** A call that was let in before a restart may reach its handler up to this many microseconds after. */
+const SAME_MOMENT = 1000;
 /** Unacknowledged records are timed in groups, so one may show only this share of its age. */
 const ACK_PRECISION = 15 / 16;
 
@@ -57,7 +59,7 @@ export function* checkHealth(timeline: Timeline): Findings {
       if (mayWait && !isRunning && !handled) continue;
       const ackSince = handled ? ackAwaitedSince(input, work, at, deliveryTimeoutMs) : undefined;
       const awaitsAck = ackSince !== undefined;
-      const began = ackSince ?? (since < restart || mayWait ? call.at : since);
+      const began = ackSince ?? (since < restart + SAME_MOMENT || mayWait ? call.at : since);
       const counted = Math.max(began, resumed);
       const ageMs = toMs(at - (isRunning ? Math.min(counted, call.at) : counted));
       if (ageMs * (awaitsAck ? ACK_PRECISION : 1) <= stuckMs + MARGIN_MS) continue;

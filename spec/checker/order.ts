@@ -90,6 +90,7 @@ export function* checkOrder(timeline: Timeline): Findings {
         const own = copy.lane && assignment.lanes.get(copy.lane);
         own?.open.add(copy);
         if (step.failure!.named) own?.named.add(copy);
+        if (step.failure!.exhausted && copy.route.breaker) own?.exhausted.add(copy);
       }
     }
     if (event.type !== 'start') continue;
@@ -156,7 +157,7 @@ const isCopiedBy = ({ route, stored, offset }: Input, copy: Input) =>
   offset < copy.offset;
 
 /** The copies that dedupe left out of a batch wait with the record that has failed. */
-function heldBackBy({ input, call, failure }: Step, { records }: Timeline): Input[] {
+export function heldBackBy({ input, call, failure }: Step, { records }: Timeline): Input[] {
   if (!failure || !input.route.dedupe) return [];
   const isInBatch = ({ offset }: Input) => offset < call!.inputs.at(-1)!.offset;
   return records.inPartition(input).filter((one) => isCopiedBy(input, one) && isInBatch(one));

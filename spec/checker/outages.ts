@@ -120,7 +120,8 @@ export function lossesOf(timeline: Timeline): Map<Streak, number[]> {
         else own.failedAt.delete(input);
       }
       if (what === 'handled') own?.failedAt.delete(input);
-      if (!leaves(step) || !own?.failedAt.has(input)) continue;
+      // After a success, a failure is known to be the record's own.
+      if (!leaves(step) || !own?.failedAt.has(input) || !streaks.has(name)) continue;
       slot(losses, own, () => []).push(own.failedAt.get(input)!);
       latest.set(input, undefined);
     }

@@ -1,5 +1,6 @@
 import { slot } from './collections.js';
 import type { EventOf } from './history.js';
+import { heldBackBy } from './order.js';
 import { inputName, partitionName, type Input } from './records.js';
 import { covers } from './revocations.js';
 import type { Timeline } from './timeline.js';
@@ -33,8 +34,10 @@ export function* checkReplays(timeline: Timeline): Findings {
         if (event.named?.includes(input.id)) unordered.add(input);
       }
     }
-    for (const { input, what, call, failure } of timeline.stepsOf(event)) {
+    for (const step of timeline.stepsOf(event)) {
+      const { input, what, call, failure } = step;
       if (failure?.named || failure?.toRetryTopic) unordered.add(input);
+      if (failure?.named) for (const copy of heldBackBy(step, timeline)) unordered.add(copy);
       if (what === 'called' || what === 'duplicate') due.delete(input);
       if (what !== 'called' || !input.lane || input.route.transactional) continue;
       const lane = slot(called, input.lane, () => []);

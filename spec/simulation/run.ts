@@ -26,7 +26,7 @@ const LOG_INTERVAL_MS = 10_000;
 const MAX_TIMERS = 50_000;
 /** A partition that holds nothing takes one record, whatever its share of the buffer. */
 const RECORD_BYTES = 1500;
-/** A batch that has filled the buffer and then fails adds this for its backoff. */
+/** A failed transaction or an open circuit makes a call wait at this cost, unseen in the history. */
 const BACKOFF_BYTES = 2560;
 const MIB_64 = 64 * 1024 * 1024;
 
@@ -109,11 +109,10 @@ async function play(world: World, stage: { name: string; atRest: boolean }, foun
 
 function historyOf(world: World): History {
   const { server } = world.scenario;
-  const beyondShares = consumedPartitions(world)
-    .map(({ topic }) =>
-      world.routes[topic.split('.')[0]].kind === 'batch' ? BACKOFF_BYTES : RECORD_BYTES,
-    )
-    .reduce((sum, bytes) => sum + bytes, 0);
+  const beyondShares = consumedPartitions(world).reduce((sum, { topic }) => {
+    const { transactional, breaker } = world.routes[topic.split('.')[0]];
+    return sum + RECORD_BYTES + (transactional || breaker ? BACKOFF_BYTES : 0);
+  }, 0);
   return {
     routes: world.routes,
     limits: {

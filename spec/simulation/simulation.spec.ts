@@ -1,6 +1,7 @@
 import { afterAll, beforeAll, describe, expect, it } from 'vitest';
 import { Pool, seedsFrom } from './runner/pool.js';
 import type { Summary } from './runner/worker.js';
+import { KEPT } from './scenario/kept.js';
 
 const SEEDS = 2000;
 /** Fewer would leave it to luck whether a feature has met the others. */
@@ -21,6 +22,10 @@ describe('the simulation', { timeout: 400_000 }, () => {
     const report = failures.length > 0 ? (await pool.replay(failures[0].seed)).text : '';
     expect(played).toBe(SEEDS);
     expect(failures.slice(0, 20), report).toEqual([]);
+  });
+
+  it.for(Object.keys(KEPT))('finds that %s', async (name) => {
+    expect(await pool.violationsIn(KEPT[name])).toEqual([]);
   });
 
   it('meets every option, event, action and situation', () => {

@@ -1,6 +1,6 @@
 import type { Commit } from '../../driver/driver.js';
 import { partitionId, type TopicPartition } from '../../driver/records.js';
-import { hasCode } from '../../errors.js';
+import { hasCode, KafkaTransportError } from '../../errors.js';
 import { detached } from '../../observe/detached.js';
 import type { Partition } from './partition.js';
 import type { Services } from './services.js';
@@ -111,12 +111,17 @@ export class OffsetCommitter {
   async #store(partitions: readonly Partition[]): Promise<void> {
     const inDoubt = partitions.filter(({ offsets }) => offsets.mayBeCommittedElsewhere);
     if (inDoubt.length > 0) await this.#adoptCommits(inDoubt);
-    const plans = partitions.flatMap(({ offsets }) => offsets.plan() ?? []);
-    if (plans.length === 0) return;
+    // One that was lost meanwhile may be ours again, with a newer position.
+    const owned = partitions.filter((partition) => !this.#gone.has(partition));
+    const plans = owned.flatMap(({ offsets }) => offsets.plan() ?? []);
     const commits = plans.map(({ commit }) => commit);
-    await this.#host.send(commits);
-    for (const plan of plans) plan.onStored();
-    this.#host.onCommit(commits);
+    if (commits.length > 0) {
+      await this.#host.send(commits);
+      for (const plan of plans) plan.onStored();
+      this.#host.onCommit(commits);
+    }
+    if (owned.length === partitions.length) return;
+    throw new KafkaTransportError('NOT_ASSIGNED', 'Could not commit: a partition has been lost.');
   }
 
   async #adoptCommits(partitions: readonly Partition[]): Promise<void> {

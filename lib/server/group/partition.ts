@@ -171,6 +171,10 @@ export class Partition {
     this.offsets.onCallsEnded();
   }
 
+  startNoCall(): void {
+    this.#run.assignment.paused = true;
+  }
+
   abort(reason: Error): void {
     this.#ended = true;
     this.#run.stopping.abort();

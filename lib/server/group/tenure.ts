@@ -157,6 +157,8 @@ export class Tenure {
     const held = holdings.filter((holding) => this.#isHeld(holding));
     for (const holding of held) holding.ending = true;
     this.#host.committer.forget(held.flatMap(({ partition }) => partition ?? []));
+    // A slot that one of them frees must not go to the next.
+    for (const { partition } of held) partition?.startNoCall();
     for (const { partition } of held) partition?.abort(reason);
     for (const holding of held) {
       holding.transactor?.close();

@@ -99,7 +99,11 @@ export class Call {
 
   #errorsOf(failed: number[], thrown?: ErrorKind): Errors {
     const { named, failures } = this;
-    const kindOf = (id: number) => (named.includes(id) ? failures.get(id)!.kind : thrown!);
+    const kindOf = (id: number) => {
+      const own = named.includes(id) ? failures.get(id)!.kind : undefined;
+      // In a transaction, a throw stands for all that `fail` was given but a time to wait.
+      return this.route.transactional && own !== 'later' ? (thrown ?? own!) : (own ?? thrown!);
+    };
     const errors = describeErrors(
       failed.map((id) => [id, kindOf(id)]),
       this.#afterMs,

@@ -105,6 +105,7 @@ export class Service {
     const isAlone = link.generation === generation && !link.revoking;
     link.note({ type: 'drained', clean: isAlone && this.#committedSince(since) });
     link.drainingSince = undefined;
+    link.hasGivenUpWrites ||= link.writes.size > 0;
   }
 
   noteHealth(): void {
@@ -132,7 +133,12 @@ export class Service {
     server.on('revoked', ({ lost, partitions: revoked }) => {
       const partitions = revoked.map(placeOf);
       const since = Math.min(...partitions.map((one) => link.stoppingSince(one)));
-      link.note({ type: 'revoked', lost, clean: !lost && this.#committedSince(since), partitions });
+      const clean =
+        !lost &&
+        this.#committedSince(since) &&
+        !link.endsAfterGrace(partitions) &&
+        !link.hasGivenUpWrites;
+      link.note({ type: 'revoked', lost, clean, partitions });
       for (const { topic, partition } of revoked) this.#owned.delete(`${topic}/${partition}`);
       if (!lost && this.#owned.size > 0 && this.calls > 0) world.count('a partial revocation');
     });

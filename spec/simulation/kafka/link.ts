@@ -69,8 +69,12 @@ export class Link {
   readonly commits = { pending: 0, failedAt: -1 };
   /** A user's transaction may have committed, so the transport commits nothing below it. */
   hasOffsetsInDoubt = false;
+  /** When such a transaction was last answered. */
+  userCommittedAt = -Infinity;
   /** When the drain that is under way began. */
   drainingSince: number | undefined;
+  /** A drain has ended with writes unanswered, so their records come again. */
+  hasGivenUpWrites = false;
   readonly #waits: Waits[] = [];
   #closed = false;
 
@@ -97,6 +101,12 @@ export class Link {
   isPastGrace(one: LogPartition): boolean {
     const { clock, scenario } = this.world;
     return clock.now - this.stoppingSince(one) >= scenario.server.graceMs;
+  }
+
+  /** A user's transaction has outlasted the grace period, so its call's word was not heard. */
+  endsAfterGrace(partitions: LogPartition[]): boolean {
+    const { graceMs } = this.world.scenario.server;
+    return partitions.some((one) => this.userCommittedAt - this.stoppingSince(one) >= graceMs);
   }
 
   note(fact: Fact): void {

@@ -101,6 +101,7 @@ export class FaultyWriter implements Producer, Transactor {
     if (offsets) world.note(link.name, { type: 'committed', offsets: offsetsOf(commits) });
     if (fault?.how === 'unanswered') await this.#waits.out(fault, deadline, 'TRANSACTION_IN_DOUBT');
     await this.#waits.for(world.latency());
+    if (offsets && !this.#isRoutes) link.userCommittedAt = world.clock.now;
   }
 
   #faultOf(writes: readonly PartitionWrite[], commits: readonly Commit[] = []): Fault | undefined {

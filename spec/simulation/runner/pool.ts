@@ -5,6 +5,7 @@ import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { build } from 'esbuild';
+import type { Scenario } from '../scenario/types.js';
 import type { Order, Summary } from './worker.js';
 
 const inRepository = (path: string) => fileURLToPath(new URL(`../../../${path}`, import.meta.url));
@@ -85,6 +86,10 @@ export class Pool {
     return ask(this.#workers[0], { replay: seed, kind });
   }
 
+  violationsIn(scenario: Scenario): Promise<unknown[]> {
+    return ask(this.#workers[0], { scenario });
+  }
+
   close(): void {
     for (const worker of this.#workers) worker.kill('SIGKILL');
     rmSync(this.#folder, { recursive: true, force: true });
@@ -93,7 +98,9 @@ export class Pool {
 
 async function ask<Result>(worker: ChildProcess, order: Order): Promise<Result> {
   const what =
-    'seeds' in order ? `seeds ${order.seeds[0]} to ${order.seeds.at(-1)}` : `seed ${order.replay}`;
+    'seeds' in order
+      ? `seeds ${order.seeds[0]} to ${order.seeds.at(-1)}`
+      : `seed ${'replay' in order ? order.replay : order.scenario.seed}`;
   const ended = new AbortController();
   const stop = () => ended.abort();
   const timer = setTimeout(stop, ORDER_TIMEOUT_MS);

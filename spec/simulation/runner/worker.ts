@@ -5,9 +5,13 @@ import { Logger } from '@nestjs/common';
 import { EXPECTED_COUNTS } from '../coverage.js';
 import { run } from '../run.js';
 import { drawScenario } from '../scenario/draw.js';
+import type { Scenario } from '../scenario/types.js';
 import { replay } from './report.js';
 
-export type Order = { seeds: number[]; digests?: boolean } | { replay: number; kind?: string };
+export type Order =
+  | { seeds: number[]; digests?: boolean }
+  | { replay: number; kind?: string }
+  | { scenario: Scenario };
 
 export interface Summary {
   played: number;
@@ -43,10 +47,13 @@ async function play(seeds: number[], withDigests = false): Promise<Summary> {
 }
 
 process.on('disconnect', () => process.exit());
+function answerTo(order: Order): Promise<unknown> {
+  if ('scenario' in order) return run(order.scenario).then(({ violations }) => violations);
+  return 'replay' in order ? replay(order.replay, order.kind) : play(order.seeds, order.digests);
+}
+
 process.on('message', (order: Order) => {
-  const answer =
-    'replay' in order ? replay(order.replay, order.kind) : play(order.seeds, order.digests);
-  answer.then(
+  answerTo(order).then(
     (result) => process.send!({ result }),
     (error) => process.send!({ error: String(error) }),
   );
