@@ -1,5 +1,5 @@
 import { describe, it } from 'vitest';
-import { createApp, onBatch, onEvent, startApp } from '../../support/app.js';
+import { EAGER, createApp, onBatch, onEvent, startApp } from '../../support/app.js';
 import { committed, createTopic, gate, produce, unique, until } from '../../support/kafka.js';
 import { numbered, reaches, upTo } from './records.js';
 
@@ -187,11 +187,10 @@ describe.concurrent('the consumer of a context or of unwrap()', () => {
     const handle = ({ n }, context) => {
       if (seen.push(n) === 1) context.getConsumer().pause([{ topic }]);
     };
-    const { groupId, group, app, server, events } = await startApp(
-      test,
-      [onEvent(topic, handle)],
-      fromStart,
-    );
+    const { groupId, group, app, server, events } = await startApp(test, [onEvent(topic, handle)], {
+      ...fromStart,
+      consumer: EAGER,
+    });
     await reaches(groupId, topic, 1);
     await startApp(test, [onEvent(unique(), () => undefined)], { consumer: { groupId: group } });
     await until(() => events.assigned.length === 2, 'the rebalance');

@@ -3,7 +3,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { NonRetriableError } from 'nestjs-kafka-transport';
 import { describe, expect, it } from 'vitest';
 import { decodeMetadata } from '../../../lib/wire/commit-metadata.js';
-import { createApp, onBatch, onEvent, startApp } from '../../support/app.js';
+import { createApp, EAGER, onBatch, onEvent, startApp } from '../../support/app.js';
 import { createTopic, gate, produce, readAll, unique, until } from '../../support/kafka.js';
 import { ascending } from '../../support/numbers.js';
 import { ApiKey, startProxy } from '../../support/proxy.js';
@@ -235,7 +235,7 @@ describe.concurrent('offsets sent in a transaction', () => {
       outcomes.push(sent.catch(({ code }) => code));
     };
     const client = { socketFactory: socketsThrough(proxy.port) };
-    const options = { ...manual, gracePeriod: 0, client };
+    const options = { ...manual, gracePeriod: 0, client, consumer: EAGER };
     const first = await createApp(test, [onEvent(topic, handle)], options);
     const { groupId } = first;
     await first.app.listen();

@@ -1,7 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { describe, expect, it } from 'vitest';
 import { z } from 'zod';
-import { onBatch, onEvent, startApp } from '../../support/app.js';
+import { EAGER, onBatch, onEvent, startApp } from '../../support/app.js';
 import { produce, until } from '../../support/kafka.js';
 import { ascending, consume, numbered, numbersIn, onEach, range, SHAPES } from './support.js';
 
@@ -130,6 +130,7 @@ describe.concurrent('the circuit breaker', () => {
     const options = { retry: { attempts: 1 }, circuitBreaker: { failures: 2, resetMs: 600_000 } };
     const first = await consume(test, numbered(range(10)), (topic) => db.on(topic, options), {
       gracePeriod: 600_000,
+      consumer: EAGER,
     });
     await until(() => first.events.circuit.length > 0);
     db.down = false;

@@ -5,7 +5,7 @@ import { IsInt } from 'class-validator';
 import { KafkaBatchClient, NonRetriableError } from 'nestjs-kafka-transport';
 import { EMPTY, firstValueFrom, throwError } from 'rxjs';
 import { describe, expect, it } from 'vitest';
-import { onBatch, onEvent, onRequest, startApp } from '../../support/app.js';
+import { EAGER, onBatch, onEvent, onRequest, startApp } from '../../support/app.js';
 import { brokers, gate, readAll, until } from '../../support/kafka.js';
 import {
   committedSum,
@@ -227,7 +227,7 @@ describe.concurrent('in-place retry', () => {
       onEvent(topic, () => Promise.reject(new Error(`call ${++calls}`)), {
         retry: { attempts: 2, delayMs: 600_000 },
       });
-    const first = await consume(test, ['x'], handler, { gracePeriod: 600_000 });
+    const first = await consume(test, ['x'], handler, { gracePeriod: 600_000, consumer: EAGER });
     await until(() => calls === 1);
     const second = await startApp(test, [handler(first.topic)], {
       consumer: { groupId: first.group },

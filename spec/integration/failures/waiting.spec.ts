@@ -2,7 +2,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { KafkaBatchClient, RetryLaterError } from 'nestjs-kafka-transport';
 import { firstValueFrom } from 'rxjs';
 import { describe, expect, it } from 'vitest';
-import { onBatch, onEvent, onRequest, startApp } from '../../support/app.js';
+import { EAGER, onBatch, onEvent, onRequest, startApp } from '../../support/app.js';
 import { brokers, createTopic, produce, unique, until } from '../../support/kafka.js';
 import { committedSum, consume, numbered, numbersIn, onEach } from './support.js';
 import { logged, range, SHAPES, throwing } from './support.js';
@@ -220,7 +220,7 @@ describe.concurrent('a wait that was asked for', () => {
       const [options, handle] = WAITS[name];
       const [first, ...rest] = numbered(range(3));
       const records = [{ ...first, timestamp: String(Date.now() - 2 * HOUR) }, ...rest];
-      const settings = { gracePeriod: HOUR, health: { stuckMs: 200 } };
+      const settings = { gracePeriod: HOUR, health: { stuckMs: 200 }, consumer: EAGER };
       const handlerOf = (topic) => onEvent(topic, ({ n }) => void handle(n), options);
       const app = await consume(test, records, handlerOf, settings);
       await app.done(1);

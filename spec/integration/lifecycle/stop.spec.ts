@@ -1,6 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { describe, expect, it } from 'vitest';
-import { logs, onEvent, startApp } from '../../support/app.js';
+import { EAGER, logs, onEvent, startApp } from '../../support/app.js';
 import { createTopic, gate, produce, unique, until } from '../../support/kafka.js';
 import { startProxy } from '../../support/proxy.js';
 import { membersOf, offsetsOf, owned, untilCommitted } from '../groups/support.js';
@@ -95,7 +95,7 @@ describe.concurrent('stopping', () => {
   it('by pause holds one topic or all, through a rebalance, until resume', async (test) => {
     const [held, free] = await Promise.all([createTopic(unique()), createTopic(unique())]);
     const seen = [];
-    const options = { consumer: { groupId: unique() } };
+    const options = { consumer: { groupId: unique(), ...EAGER } };
     const first = await startApp(test, [onEvent([held, free], (v) => void seen.push(v))], options);
     const { server, groupId, events } = first;
     server.pause(held);
