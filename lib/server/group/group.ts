@@ -44,7 +44,7 @@ export class Group implements MembershipHost, ConsumerTarget, UserCommitsHost {
   #commitTrouble: string | undefined;
   #drains = 0;
   #hasJoined = false;
-  #topicCheck: Promise<unknown> | undefined;
+  #isFindingTopics = false;
 
   constructor(groupId: string, routes: GroupRoutes, services: Services, onStateChange: () => void) {
     this.groupId = groupId;
@@ -211,8 +211,10 @@ export class Group implements MembershipHost, ConsumerTarget, UserCommitsHost {
 
   /** A failed lookup is not reported, as the connection's trouble is. */
   #findMissingTopics(): void {
-    const done = (): void => (this.#topicCheck = undefined);
-    this.#topicCheck ??= this.subscription.findMissing().then(done, done);
+    if (this.#isFindingTopics) return;
+    this.#isFindingTopics = true;
+    const done = (): boolean => (this.#isFindingTopics = false);
+    this.subscription.findMissing().then(done, done);
   }
 
   #seek(partition: TopicPartition, seek: Seek): void {
