@@ -23,6 +23,8 @@ const RESETS_DESPITE_SUCCESS = 5;
 /** A job's run of outage errors. `since` is the number of the call that began it. */
 interface ErrorRun {
   readonly since: number;
+  /** The number of the last call that had started when that one failed. */
+  readonly seenAfter: number;
   count: number;
   /** The job's latest call has had such an error too. */
   goesOn: boolean;
@@ -44,7 +46,7 @@ export class OutageBreaker implements CallLimit {
   /** Outage errors since the last success, and the call that had the first of them. */
   #streak = 0;
   #streakStart = 0;
-  /** When a call last succeeded while other jobs were waiting out an outage. */
+  /** When a call last began and succeeded while other jobs were waiting out an outage. */
   #partlyUpAt = -Infinity;
   #lastError = '';
   #cancelProbe: (() => void) | undefined;
@@ -132,7 +134,14 @@ export class OutageBreaker implements CallLimit {
     if (outage) this.#onOutage(job, call, outage.error, succeeded);
     else if (!succeeded) this.#onOtherFailure(job);
     else if (this.#runs.delete(job)) this.#wakeSome();
-    if (succeeded) this.#partlyUpAt = this.#runs.size > 0 ? this.#clock.now() : -Infinity;
+    if (succeeded) this.#notePartlyUp(call);
+  }
+
+  /** A call that was under way at the first error may have been answered before the outage. */
+  #notePartlyUp(call: number): void {
+    const [oldest] = this.#runs.values();
+    if (!oldest) this.#partlyUpAt = -Infinity;
+    else if (call > oldest.seenAfter) this.#partlyUpAt = this.#clock.now();
   }
 
   #onSuccess(call: number): void {
@@ -150,7 +159,12 @@ export class OutageBreaker implements CallLimit {
   }
 
   #onOutage(job: Job, call: number, error: unknown, partly: boolean): void {
-    const run = this.#runs.get(job) ?? { since: call, count: 0, goesOn: true };
+    const run = this.#runs.get(job) ?? {
+      since: call,
+      seenAfter: this.#calls,
+      count: 0,
+      goesOn: true,
+    };
     this.#runs.set(job, run);
     run.count++;
     run.goesOn = true;

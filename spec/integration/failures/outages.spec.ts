@@ -2,6 +2,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { BadRequestException, ParseIntPipe, ServiceUnavailableException } from '@nestjs/common';
 import { NotAcceptableException, UseGuards, UsePipes } from '@nestjs/common';
 import { KafkaRetriableException, RpcException } from '@nestjs/microservices';
+import { isOutageError } from 'nestjs-kafka-transport';
 import { describe, expect, it } from 'vitest';
 import { onBatch, onEvent } from '../../support/app.js';
 import { createTopic, gate, produce, unique, until } from '../../support/kafka.js';
@@ -377,4 +378,22 @@ describe.concurrent('a call that fails during a shutdown', () => {
     expect([calls, await numbersIn(other)]).toEqual([4, []]);
     await app.done(0);
   });
+});
+
+it('opens the circuit though a call from before the outage succeeds during it', async (test) => {
+  const slow = gate();
+  let refusals = 0;
+  const handle = ({ n }) => (n === 0 ? slow.promise : (refusals++, Promise.reject(refused())));
+  const circuitBreaker = { when: isOutageError, failures: 3, resetMs: 600_000 };
+  const options = { concurrency: 2, retry: { delayMs: 600_000 }, circuitBreaker };
+  const app = await consume(test, numbered(range(2)), (topic) => onEvent(topic, handle, options));
+  await until(() => refusals > 0);
+  slow.open();
+  await app.done(1);
+  await produce(app.topic, numbered([2, 3, 4]));
+  await until(
+    () => app.events.circuit.some(({ state }) => state === 'open'),
+    'an open circuit',
+    20_000,
+  );
 });
