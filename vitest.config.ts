@@ -12,6 +12,9 @@ const entries = {
 /** `newest` is kfake with no cap on its API versions. */
 const kfakeReleases = (process.env.KFAKE_RELEASES ?? 'newest,2.4').split(',');
 
+/** These keep several processes busy, so they would take `npm test` past five minutes. */
+const underLoad = ['spec/integration/memory/*.spec.ts', 'spec/faults/short-run.spec.ts'];
+
 export default defineConfig({
   resolve: {
     alias: Object.entries(entries).map(([subpath, file]) => ({
@@ -39,6 +42,18 @@ export default defineConfig({
         test: {
           name: 'integration',
           include: ['spec/integration/**/*.spec.ts', 'spec/faults/**/*.spec.ts'],
+          exclude: underLoad,
+          globalSetup: ['spec/support/global-setup.ts'],
+          setupFiles: ['spec/support/setup.ts'],
+          testTimeout: 120_000,
+          hookTimeout: 120_000,
+        },
+      },
+      {
+        extends: true,
+        test: {
+          name: 'load',
+          include: underLoad,
           globalSetup: ['spec/support/global-setup.ts'],
           setupFiles: ['spec/support/setup.ts'],
           testTimeout: 120_000,
