@@ -13,7 +13,11 @@ const entries = {
 const kfakeReleases = (process.env.KFAKE_RELEASES ?? 'newest,2.4').split(',');
 
 /** These keep several processes busy, so they would take `npm test` past five minutes. */
-const underLoad = ['spec/integration/memory/*.spec.ts', 'spec/faults/short-run.spec.ts'];
+const underLoad = [
+  'spec/integration/{memory,runtime}/*.spec.ts',
+  'spec/integration/lifecycle/processes.spec.ts',
+  'spec/faults/short-run.spec.ts',
+];
 
 export default defineConfig({
   resolve: {

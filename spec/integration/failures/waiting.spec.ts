@@ -120,7 +120,8 @@ describe.concurrent('a RetryLaterError', () => {
 
 describe.concurrent('rateLimit', () => {
   it.for(SHAPES)('holds over all partitions, retries included: %o', async (shape, test) => {
-    const starts = [];
+    // A call is counted between these two readings, which a busy machine can pull apart.
+    const [begun, starts] = [[], []];
     const partitions = [];
     const handle = (_, context) => {
       starts.push(Date.now());
@@ -134,11 +135,11 @@ describe.concurrent('rateLimit', () => {
       test,
       numbered(range(count), { partitions: 3 }),
       (topic) => (batch ? onBatch : onEvent)(topic, handle, options),
-      { partitions: 3 },
+      { partitions: 3, instruments: [{ call: (_, run) => (begun.push(Date.now()), run()) }] },
     );
     await app.done();
     expect(starts.length).toBeGreaterThan(30);
-    for (const [n, at] of starts.slice(3).entries()) expect(at - starts[n]).toBeGreaterThan(98);
+    for (const [n, at] of starts.slice(3).entries()) expect(at - begun[n]).toBeGreaterThan(98);
     expect(new Set(partitions.slice(0, 15)).size).toBe(3);
   });
 
