@@ -19,6 +19,14 @@ const underLoad = [
   'spec/faults/short-run.spec.ts',
 ];
 
+/** What the projects that run on one broker have in common. */
+const onBroker = {
+  globalSetup: ['spec/support/global-setup.ts'],
+  setupFiles: ['spec/support/setup.ts'],
+  testTimeout: 120_000,
+  hookTimeout: 120_000,
+};
+
 export default defineConfig({
   resolve: {
     alias: Object.entries(entries).map(([subpath, file]) => ({
@@ -44,44 +52,36 @@ export default defineConfig({
       {
         extends: true,
         test: {
+          ...onBroker,
           name: 'integration',
           include: ['spec/integration/**/*.spec.ts', 'spec/faults/**/*.spec.ts'],
           exclude: underLoad,
-          globalSetup: ['spec/support/global-setup.ts'],
-          setupFiles: ['spec/support/setup.ts'],
-          testTimeout: 120_000,
-          hookTimeout: 120_000,
         },
       },
       {
         extends: true,
         test: {
+          ...onBroker,
           name: 'load',
           include: underLoad,
-          globalSetup: ['spec/support/global-setup.ts'],
-          setupFiles: ['spec/support/setup.ts'],
-          testTimeout: 120_000,
-          hookTimeout: 120_000,
         },
       },
       {
         extends: true,
         test: {
+          ...onBroker,
           name: 'interop',
           include: ['spec/interop/**/*.spec.ts'],
           globalSetup: ['spec/interop/support/global-setup.ts', 'spec/support/global-setup.ts'],
-          setupFiles: ['spec/support/setup.ts'],
           testTimeout: 300_000,
-          hookTimeout: 120_000,
         },
       },
       {
         extends: true,
         test: {
+          ...onBroker,
           name: 'samples',
           include: ['spec/samples/**/*.spec.ts'],
-          globalSetup: ['spec/support/global-setup.ts'],
-          setupFiles: ['spec/support/setup.ts'],
           testTimeout: 240_000,
           hookTimeout: 300_000,
         },
@@ -89,12 +89,10 @@ export default defineConfig({
       {
         extends: true,
         test: {
+          ...onBroker,
           name: 'outages',
           include: ['spec/outages/**/*.spec.ts'],
-          globalSetup: ['spec/support/global-setup.ts'],
-          setupFiles: ['spec/support/setup.ts'],
           testTimeout: 180_000,
-          hookTimeout: 120_000,
         },
       },
       {
@@ -112,6 +110,7 @@ export default defineConfig({
       ...kfakeReleases.map((release) => ({
         extends: true as const,
         test: {
+          ...onBroker,
           name: `kfake-${release}`,
           include: [
             'spec/kfake/*.spec.ts',
@@ -127,9 +126,6 @@ export default defineConfig({
           ],
           provide: { kfakeRelease: release },
           globalSetup: ['spec/kfake/global-setup.ts'],
-          setupFiles: ['spec/support/setup.ts'],
-          testTimeout: 120_000,
-          hookTimeout: 120_000,
         },
       })),
     ],

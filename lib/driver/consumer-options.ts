@@ -1,5 +1,9 @@
 import type { ConsumerConfig } from 'kafkajs';
 
+// kafkajs's defaults.
+export const REBALANCE_TIMEOUT_MS = 60_000;
+export const HEARTBEAT_INTERVAL_MS = 3000;
+
 /** kafkajs's consumer options, and those of the group features that it lacks. */
 export interface KafkaConsumerOptions extends ConsumerConfig {
   /** Static membership: a restart within `sessionTimeout` moves no partition. One for each instance. */

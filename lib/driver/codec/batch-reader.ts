@@ -4,7 +4,7 @@ import { codecFor } from './compression.js';
 import { headerName } from './header-name.js';
 import * as layout from './layout.js';
 
-const NO_HEADERS: readonly Header[] = Object.freeze([]);
+export const NO_HEADERS: readonly Header[] = Object.freeze([]);
 
 /** A header takes two bytes in a batch but at least this many in memory, so a flood is a bomb too. */
 const LEAST_HEADER_BYTES = 128;
@@ -75,7 +75,7 @@ export class BatchReader {
       const offset = this.#baseOffset + this.#varint();
       // The records that follow need offsets too, or a new fetch would start beyond them.
       if (offset < this.#nextOffset || offset + this.#remaining - 1 > this.#lastOffset) {
-        throw new Error('the offsets of its records are out of order');
+        throw outOfOrder();
       }
       if (offset >= from) {
         const timestamp = this.#baseTimestamp + (this.#appendTime ? 0 : timestampDelta);
@@ -140,8 +140,12 @@ export class BatchReader {
   }
 }
 
-function malformed(): Error {
+export function malformed(): Error {
   return new Error('a record in it is malformed');
+}
+
+export function outOfOrder(): Error {
+  return new Error('the offsets of its records are out of order');
 }
 
 function miscounted(): Error {

@@ -1,5 +1,6 @@
 import { crc32 } from '@node-rs/crc32';
-import { RECORD_OVERHEAD, type Header, type InboundRecord } from '../records.js';
+import { RECORD_OVERHEAD, type InboundRecord } from '../records.js';
+import { malformed, NO_HEADERS, outOfOrder } from './batch-reader.js';
 import { codecFor } from './compression.js';
 import * as layout from './layout.js';
 import { withSoundHeader } from './lz4-header.js';
@@ -15,7 +16,6 @@ const ATTRIBUTES = 17;
 const TIMESTAMP = 18;
 const LZ4 = 3;
 const NO_TIMESTAMP = -1;
-const NO_HEADERS: readonly Header[] = Object.freeze([]);
 
 export function isOldMessage(bytes: Buffer, at: number): boolean {
   return bytes.readUInt8(at + layout.MAGIC) < layout.FORMAT;
@@ -124,12 +124,4 @@ function fieldsOf(message: Buffer): Pick<InboundRecord, 'key' | 'value'> {
   const fields = { key: field(), value: field() };
   if (at !== message.length) throw malformed();
   return fields;
-}
-
-function malformed(): Error {
-  return new Error('a record in it is malformed');
-}
-
-function outOfOrder(): Error {
-  return new Error('the offsets of its records are out of order');
 }

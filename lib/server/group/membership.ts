@@ -1,3 +1,4 @@
+import { HEARTBEAT_INTERVAL_MS, REBALANCE_TIMEOUT_MS } from '../../driver/consumer-options.js';
 import type { GroupListener, GroupMember } from '../../driver/driver.js';
 import type { TopicPartition } from '../../driver/records.js';
 import { hasCode, KafkaTransportError } from '../../errors.js';
@@ -10,9 +11,6 @@ import { LAST_COMMIT_MS, Tenure, type TenureHost } from './tenure.js';
 const REOPEN_DELAY_MS = 500;
 const START_POLL_MS = 50;
 const START_ROUNDS = 3;
-// kafkajs's defaults.
-const REBALANCE_TIMEOUT_MS = 60_000;
-const HEARTBEAT_INTERVAL_MS = 3000;
 const RETRIES = 5;
 
 export interface MembershipHost extends TenureHost {

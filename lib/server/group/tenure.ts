@@ -133,12 +133,15 @@ export class Tenure {
     const found = await services.driver.fetchCommits(groupId, assigned);
     const { starts, unstored } = await this.#startsOf(assigned, found);
     const byId = new Map(fresh.map((holding) => [partitionId(holding.assigned), holding]));
-    const holdingOf = (commit: Commit): Holding[] =>
-      [byId.get(partitionId(commit)) ?? []].flat().filter((holding) => this.#isHeld(holding));
-    const toStore = unstored.filter((commit) => holdingOf(commit).length > 0);
+    const holdingOf = (commit: Commit): Holding | undefined => {
+      const holding = byId.get(partitionId(commit));
+      return holding && this.#isHeld(holding) ? holding : undefined;
+    };
+    const toStore = unstored.filter((commit) => holdingOf(commit));
     if (toStore.length > 0) await member.commit(toStore);
     for (const commit of starts) {
-      for (const holding of holdingOf(commit)) this.#start(holding, commit);
+      const holding = holdingOf(commit);
+      if (holding) this.#start(holding, commit);
     }
   }
 

@@ -1,4 +1,5 @@
 import { assignersOf } from '../../driver/assigners/defaults.js';
+import { HEARTBEAT_INTERVAL_MS } from '../../driver/consumer-options.js';
 import type {
   Assigner,
   Commit,
@@ -12,8 +13,6 @@ import { partitionId, type TopicPartition } from '../../driver/records.js';
 import { KafkaTransportError } from '../../errors.js';
 import { printable } from '../../text.js';
 import type { MemoryGroup } from './group.js';
-
-const HEARTBEAT_INTERVAL_MS = 3000;
 
 let joins = 0;
 

@@ -31,10 +31,9 @@ export class Coordinator {
    * Starts from the broker that this client's member of the group talks to. A new lookup could
    * reach one that is cut off, and that still takes itself for the coordinator, with old commits.
    */
-  followMember(): this {
+  followMember(): void {
     this.#follows = true;
     this.#address = this.#cluster.groupCoordinators.get(this.#id);
-    return this;
   }
 
   /** As messages name it. */

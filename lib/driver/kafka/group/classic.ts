@@ -1,5 +1,6 @@
 import { printable } from '../../../text.js';
 import { COOPERATIVE } from '../../assigners/defaults.js';
+import { REBALANCE_TIMEOUT_MS } from '../../consumer-options.js';
 import { Coordinator } from '../cluster/coordinator.js';
 import { ignore, Lifetime } from '../cluster/lifetime.js';
 import { backoff } from '../cluster/retry.js';
@@ -14,7 +15,6 @@ import { hasEagerMember } from './eager-members.js';
 import { isInheritanceOutdated } from './inherited.js';
 import {
   heartbeatTimes,
-  REBALANCE_TIMEOUT_MS,
   type GroupProtocol,
   type HeartbeatTimes,
   type ProtocolHost,
@@ -167,7 +167,7 @@ export class ClassicProtocol implements GroupProtocol {
     }
     const wanted = partitions.filter(({ topic }) => host.topics.includes(topic));
     host.assign({ memberId, leaderId, protocol }, wanted, provenAt);
-    this.#watchTopics(sizes, instanceId !== undefined && lastId === '' && memberId !== leaderId);
+    this.#watchTopics(sizes, instanceId !== undefined && lastId === '' && !this.#isLeader);
   }
 
   async #sync(term: Lifetime, shares: readonly requests.Share[]) {

@@ -1,5 +1,6 @@
 import { randomUUID } from 'node:crypto';
 import { printable } from '../../../text.js';
+import { REBALANCE_TIMEOUT_MS } from '../../consumer-options.js';
 import { partitionId } from '../../records.js';
 import type { Coordinator } from '../cluster/coordinator.js';
 import { ignore } from '../cluster/lifetime.js';
@@ -15,7 +16,6 @@ import { Alarm } from './alarm.js';
 import { awaitClassicHandovers } from './handovers.js';
 import {
   heartbeatTimes,
-  REBALANCE_TIMEOUT_MS,
   type GroupProtocol,
   type HeartbeatTimes,
   type ProtocolHost,

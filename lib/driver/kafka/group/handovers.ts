@@ -1,10 +1,11 @@
 import { printable } from '../../../text.js';
+import { REBALANCE_TIMEOUT_MS } from '../../consumer-options.js';
 import { partitionId } from '../../records.js';
 import { ignore } from '../cluster/lifetime.js';
 import { backoff } from '../cluster/retry.js';
 import { decodeAssignment, decodeSubscription } from '../protocol/consumer-protocol.js';
 import { describeGroup } from '../protocol/requests/group.js';
-import { REBALANCE_TIMEOUT_MS, type ProtocolHost } from './protocol.js';
+import type { ProtocolHost } from './protocol.js';
 
 const REBALANCING = ['PreparingRebalance', 'CompletingRebalance'];
 const LONG_WAIT_MS = 5000;

@@ -1,3 +1,4 @@
+import { HEARTBEAT_INTERVAL_MS } from '../../consumer-options.js';
 import type { GroupConfig, GroupIdentity } from '../../driver.js';
 import type { Ownership } from '../../ownership.js';
 import type { TopicPartition } from '../../records.js';
@@ -45,10 +46,6 @@ export interface ProtocolHost {
   onHeartbeat(sentAt: number): void;
   lose(fault: Fault): void;
 }
-
-// kafkajs's defaults.
-export const REBALANCE_TIMEOUT_MS = 60_000;
-const HEARTBEAT_INTERVAL_MS = 3000;
 
 export interface HeartbeatTimes {
   readonly intervalMs: number;

@@ -1,7 +1,6 @@
 import type { Lifetime } from '../cluster/lifetime.js';
 import { backoff } from '../cluster/retry.js';
-import { haveOtherIds } from '../cluster/topology.js';
-import { Code } from '../protocol/codes.js';
+import { haveOtherIds, isMissing } from '../cluster/topology.js';
 import { check } from '../protocol/faults.js';
 import type { ProtocolHost } from './protocol.js';
 
@@ -25,7 +24,7 @@ export async function measureTopics(
   for (const name of topics) {
     const topic = answer.topics.get(name);
     if (topic?.code === 0) counts.set(name, topic.leaders.size);
-    else if (topic && topic.code !== Code.UNKNOWN_TOPIC_OR_PARTITION && required.includes(name)) {
+    else if (topic && !isMissing(topic) && required.includes(name)) {
       check(topic.code, `read topic "${name}" in ${coordinator.subject}`);
     }
   }
