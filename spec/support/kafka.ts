@@ -17,6 +17,7 @@ const witness = () => (shared ??= new Witness({ brokers: brokers() }));
 
 export const admin: Witness['admin'] = () => witness().admin();
 export const createTopic: Witness['createTopic'] = (...args) => witness().createTopic(...args);
+export const deleteTopic: Witness['deleteTopic'] = (...args) => witness().deleteTopic(...args);
 export const configOf: Witness['configOf'] = (...args) => witness().configOf(...args);
 export const produce: Witness['produce'] = (...args) => witness().produce(...args);
 export const readAll: Witness['readAll'] = (...args) => witness().readAll(...args);

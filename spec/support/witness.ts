@@ -92,6 +92,13 @@ export class Witness {
     return name;
   }
 
+  /** Resolves once the topic is no longer listed. */
+  async deleteTopic(topic: string): Promise<void> {
+    const admin = await this.admin();
+    await admin.deleteTopics({ topics: [topic], timeout: 30_000 });
+    await until(async () => !(await admin.listTopics()).includes(topic));
+  }
+
   /** A string or Buffer stands for a record with that value. */
   async produce(topic: string, messages: readonly (Message | string | Buffer)[]) {
     const producer = (this.#producer ??= this.kafka.producer({

@@ -7,7 +7,15 @@ import {
 } from 'nestjs-kafka-transport';
 import { describe, it } from 'vitest';
 import { onEvent, startApp } from '../../support/app.js';
-import { admin, createTopic, produce, readAll, unique, until } from '../../support/kafka.js';
+import {
+  admin,
+  createTopic,
+  deleteTopic,
+  produce,
+  readAll,
+  unique,
+  until,
+} from '../../support/kafka.js';
 import { ApiKey, KafkaProxy } from '../../support/proxy.js';
 import { connection, deadLetter, int32, numbered, topicPair, values } from './support.js';
 
@@ -116,9 +124,7 @@ describe.concurrent('redriveDeadLetters', () => {
     const { topic, dlq } = await topicPair();
     await produce(dlq, [deadLetter(topic, 'old')]);
     await redrive({ topic: dlq });
-    const client = await admin();
-    await client.deleteTopics({ topics: [dlq], timeout: 30_000 });
-    await until(async () => !(await client.listTopics()).includes(dlq));
+    await deleteTopic(dlq);
     await createTopic(dlq);
     await produce(dlq, [deadLetter(topic, 'new')]);
     await redrive({ topic: dlq });

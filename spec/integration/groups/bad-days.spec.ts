@@ -1,7 +1,15 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { describe, expect, it } from 'vitest';
 import { createApp, logs, onEvent, startApp } from '../../support/app.js';
-import { admin, createTopic, gate, produce, unique, until } from '../../support/kafka.js';
+import {
+  admin,
+  createTopic,
+  deleteTopic,
+  gate,
+  produce,
+  unique,
+  until,
+} from '../../support/kafka.js';
 import { ApiKey, startProxy } from '../../support/proxy.js';
 import { offsetsOf, owned, range, untilShared } from './support.js';
 
@@ -13,12 +21,6 @@ const produceEach = (topic: string, partitions: number) =>
     topic,
     range(partitions).map((partition) => ({ partition, value: `v${partition}` })),
   );
-
-async function deleteTopic(topic: string) {
-  const client = await admin();
-  await client.deleteTopics({ topics: [topic], timeout: 30_000 });
-  await until(async () => !(await client.listTopics()).includes(topic));
-}
 
 /** A handler whose calls run until the test ends. */
 function hanging(topic: string) {

@@ -1,6 +1,14 @@
 import { describe, expect, it } from 'vitest';
 import { createApp, onEvent, startApp } from '../../support/app.js';
-import { admin, createTopic, produce, unique, until, Witness } from '../../support/kafka.js';
+import {
+  admin,
+  createTopic,
+  deleteTopic,
+  produce,
+  unique,
+  until,
+  Witness,
+} from '../../support/kafka.js';
 import { brokers } from '../../support/kafka.js';
 import { growTopic, offsetsOf, owned, range, untilCommitted } from './support.js';
 
@@ -116,9 +124,7 @@ describe.concurrent('start positions', () => {
     const first = await start();
     // A rebalance that the test controls makes the first member look for its commits again.
     first.server.pause();
-    const client = await admin();
-    await client.deleteTopics({ topics: [topic], timeout: 30_000 });
-    await until(async () => !(await client.listTopics()).includes(topic));
+    await deleteTopic(topic);
     await createTopic(topic, { partitions: 2 });
     await produceTo(topic, 0, 'first');
     await until(() => owned(first).length === 2);

@@ -11,6 +11,7 @@ import {
   admin,
   brokers,
   createTopic,
+  deleteTopic,
   produce,
   readAll,
   unique,
@@ -163,8 +164,7 @@ describe.concurrent('emit', () => {
     await Promise.all([done(a.emit(topic, 'a')), done(b.emit(topic, 'b'))]);
     expect(await (await admin()).fetchTopicOffsets(topic)).toHaveLength(3);
     expect((await valuesOf(topic)).sort()).toEqual(['a', 'b']);
-    await (await admin()).deleteTopics({ topics: [topic], timeout: 30_000 });
-    await until(async () => !(await (await admin()).listTopics()).includes(topic));
+    await deleteTopic(topic);
     await done(a.emitBatch(topic, numbers(3)));
     expect((await valuesOf(topic)).sort()).toEqual(numbers(3));
   });

@@ -1,6 +1,6 @@
 import net from 'node:net';
 import { describe, expect, it } from 'vitest';
-import { admin, createTopic, unique, until } from '../../support/kafka.js';
+import { createTopic, deleteTopic, unique, until } from '../../support/kafka.js';
 import { ApiKey, startProxy } from '../../support/proxy.js';
 import { clientOf, done, valuesOf } from './clients.js';
 
@@ -72,8 +72,7 @@ describe.concurrent('a write whose answer was lost', () => {
     const cut = proxy.cutNextResponse(ApiKey.Produce).then(() => proxy.refuse());
     const doubted = done(client.emit(topic, 'doubted'));
     await cut;
-    await (await admin()).deleteTopics({ topics: [topic] });
-    await until(async () => !(await (await admin()).listTopics()).includes(topic));
+    await deleteTopic(topic);
     proxy.accept();
     await Promise.all([doubted, done(client.emit(topic, 'next'))]);
 

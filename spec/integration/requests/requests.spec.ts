@@ -1,7 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { toArray } from 'rxjs';
 import { afterAll, beforeAll, describe, expect, it } from 'vitest';
-import { admin, createTopic, produce, readAll, unique, until } from '../../support/kafka.js';
+import { createTopic, deleteTopic, produce, readAll, unique, until } from '../../support/kafka.js';
 import { ApiKey, startProxy } from '../../support/proxy.js';
 import { clientOf, done, failure, numbers } from '../publishing/clients.js';
 import { type Responder, startResponder } from './responder.js';
@@ -130,7 +130,7 @@ describe.concurrent('send', () => {
     const topic = unique();
     const client = clientOf({ reply: { topic } });
     for (const echo of numbers(3)) await done(client.send(server.topic, { echo }));
-    await (await admin()).deleteTopics({ topics: [topic], timeout: 30_000 });
+    await deleteTopic(topic);
     await until(() => !(topic in client.getConsumerAssignments()));
     expect(await done(client.send(server.topic, { echo: 'again' }))).toBe('again');
   });
