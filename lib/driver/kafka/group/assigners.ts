@@ -5,14 +5,9 @@ import { withoutHeldElsewhere } from '../../assigners/sticky.js';
 import type { Assigner, GroupConfig, Subscription } from '../../driver.js';
 import type { Cluster } from '../cluster/cluster.js';
 import { ignore } from '../cluster/lifetime.js';
-import {
-  decodeSubscription,
-  encodeAssignment,
-  encodeSubscription,
-  LEAVING,
-} from '../protocol/consumer-protocol.js';
+import { encodeAssignment, encodeSubscription, LEAVING } from '../protocol/consumer-protocol.js';
 import { Fault } from '../protocol/faults.js';
-import type { JoinedMember, Share } from '../protocol/requests/group.js';
+import type { Joined, Share } from '../protocol/requests/group.js';
 
 /** The assigners that one member offers: the user's kafkajs ones first, then the driver's. */
 export class Assigners {
@@ -51,8 +46,8 @@ export class Assigners {
   }
 
   async assign(
-    protocol: string,
-    members: JoinedMember[],
+    { protocol, members }: Joined,
+    subscriptions: readonly Subscription[],
     topics: readonly string[],
     partitionCounts: ReadonlyMap<string, number>,
   ): Promise<Share[]> {
@@ -67,7 +62,6 @@ export class Assigners {
       }
       const own = this.#own.find(({ name }) => name === protocol);
       if (!own) throw new Error('this member did not offer it');
-      const subscriptions = members.map(decodeSubscription);
       // Members own partitions under an eager assigner too, in the rebalance that changes to it.
       const shares = withoutHeldElsewhere(
         own.assign(subscriptions, partitionCounts),

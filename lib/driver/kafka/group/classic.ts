@@ -1,4 +1,3 @@
-import { printable } from '../../../text.js';
 import { COOPERATIVE } from '../../assigners/defaults.js';
 import { REBALANCE_TIMEOUT_MS } from '../../consumer-options.js';
 import { Coordinator } from '../cluster/coordinator.js';
@@ -13,6 +12,7 @@ import { Alarm } from './alarm.js';
 import { Assigners } from './assigners.js';
 import { hasEagerMember } from './eager-members.js';
 import { isInheritanceOutdated } from './inherited.js';
+import { explainLongJoin } from './long-join.js';
 import {
   heartbeatTimes,
   type GroupProtocol,
@@ -22,7 +22,6 @@ import {
 import { awaitTopicChange, measureTopics, type TopicSizes } from './topic-watch.js';
 
 const SESSION_TIMEOUT_MS = 30_000;
-const LONG_JOIN_MS = 5000;
 
 /** Joining and syncing. It is cooperative (KIP-429) whenever the group chooses that assigner. */
 export class ClassicProtocol implements GroupProtocol {
@@ -115,13 +114,12 @@ export class ClassicProtocol implements GroupProtocol {
   }
 
   async #joinIn(term: Lifetime): Promise<void> {
-    const { cluster, coordinator } = this.#host;
-    const cancel = term.after(LONG_JOIN_MS, () => {
-      cluster.log.log(
-        `Still joining ${printable(coordinator.subject)}. Kafka waits for every other member to ` +
-          'join again, and for the session of one that stopped without leaving to time out.',
-      );
-    });
+    const cancel = explainLongJoin(
+      this.#host,
+      term,
+      'Kafka waits for every other member to join again, and for the session of one that stopped ' +
+        'without leaving to time out.',
+    );
     this.#isJoining = true;
     this.#watch?.end();
     try {
@@ -156,9 +154,10 @@ export class ClassicProtocol implements GroupProtocol {
     this.#isLeader = memberId === leaderId;
     let shares: requests.Share[] = [];
     if (this.#isLeader) {
-      const read = members.flatMap((member) => decodeSubscription(member).topics);
+      const subscriptions = members.map(decodeSubscription);
+      const read = subscriptions.flatMap((subscription) => subscription.topics);
       sizes = await term.guard(measureTopics(host, [...new Set([...topics, ...read])], topics));
-      shares = await term.guard(assigners.assign(protocol, members, topics, sizes.counts));
+      shares = await term.guard(assigners.assign(joined, subscriptions, topics, sizes.counts));
     }
     const { partitions, heedsOwners, provenAt } = await this.#sync(term, shares);
     if (!this.#isCooperative && !heedsOwners && host.ownership.partitions.length > 0) {

@@ -1,5 +1,4 @@
 import { randomUUID } from 'node:crypto';
-import { printable } from '../../../text.js';
 import { REBALANCE_TIMEOUT_MS } from '../../consumer-options.js';
 import { partitionId } from '../../records.js';
 import type { Coordinator } from '../cluster/coordinator.js';
@@ -14,6 +13,7 @@ import {
 import type { Request } from '../protocol/requests/request.js';
 import { Alarm } from './alarm.js';
 import { awaitClassicHandovers } from './handovers.js';
+import { explainJoin } from './long-join.js';
 import {
   heartbeatTimes,
   type GroupProtocol,
@@ -154,14 +154,14 @@ export class ConsumerProtocol implements GroupProtocol {
 
   /** Only time tells a predecessor that has crashed from a live member with the same id. */
   async #awaitInstanceId(fault: Fault): Promise<number> {
-    const { cluster, failures } = this.#host;
+    const { failures } = this.#host;
     if (this.#instanceTakenSince === undefined && (await this.#releaseOwnInstanceId())) return 0;
     const now = performance.now();
     if (this.#instanceTakenSince === undefined) {
       this.#instanceTakenSince = now;
-      cluster.log.log(
-        `Still joining ${printable(this.coordinator.subject)}. Another member has this ` +
-          'groupInstanceId. If it has crashed, its session must time out first.',
+      explainJoin(
+        this.#host,
+        'Another member has this groupInstanceId. If it has crashed, its session must time out first.',
       );
     }
     if (now - this.#instanceTakenSince > this.leaseMs + 2 * INSTANCE_RETRY_MS)

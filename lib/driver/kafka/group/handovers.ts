@@ -1,14 +1,13 @@
-import { printable } from '../../../text.js';
 import { REBALANCE_TIMEOUT_MS } from '../../consumer-options.js';
 import { partitionId } from '../../records.js';
 import { ignore } from '../cluster/lifetime.js';
 import { backoff } from '../cluster/retry.js';
 import { decodeAssignment, decodeSubscription } from '../protocol/consumer-protocol.js';
 import { describeGroup } from '../protocol/requests/group.js';
+import { explainLongJoin } from './long-join.js';
 import type { ProtocolHost } from './protocol.js';
 
 const REBALANCING = ['PreparingRebalance', 'CompletingRebalance'];
-const LONG_WAIT_MS = 5000;
 
 /**
  * The first KIP-848 member makes the broker convert a classic group from its last assignment. A
@@ -16,14 +15,13 @@ const LONG_WAIT_MS = 5000;
  * waits until there is none, for at most the rebalance timeout.
  */
 export async function awaitClassicHandovers(host: ProtocolHost, timeoutMs: number): Promise<void> {
-  const { active, cluster, config, coordinator } = host;
+  const { active, config } = host;
   const deadline = performance.now() + (config.consumer.rebalanceTimeout ?? REBALANCE_TIMEOUT_MS);
-  const cancel = active.after(LONG_WAIT_MS, () => {
-    cluster.log.log(
-      `Still joining ${printable(coordinator.subject)}. Its classic members must finish their ` +
-        'rebalance before it changes to KIP-848.',
-    );
-  });
+  const cancel = explainLongJoin(
+    host,
+    active,
+    'Its classic members must finish their rebalance before it changes to KIP-848.',
+  );
   for (let polls = 0; performance.now() < deadline; polls++) {
     // The join that follows reports what is wrong with the coordinator.
     if (!(await active.guard(isHandingOver(host, timeoutMs).catch(() => false)))) break;
