@@ -41,6 +41,10 @@ export class KafkaProxy {
   readonly requests: number[] = [];
   /** By API key, the highest version that brokers are made to offer, as older ones would. */
   readonly maxVersions = new Map<number, number>();
+  /** Topics that Metadata answers call unknown, as from a broker that has not heard of them yet. */
+  readonly hiddenTopics = new Set<string>();
+  /** Picks requests that get no answer, by their key and those sent before on their connection. */
+  ignores: (apiKey: number, earlier: ReadonlySet<number>) => boolean = () => false;
   readonly #server = net.createServer({ noDelay: true }, (socket) => this.#link(socket));
   readonly #targets: { host: string; port: number }[] = [];
   readonly #links = new Set<Link>();
@@ -117,6 +121,7 @@ export class KafkaProxy {
   #link(client: net.Socket): void {
     const link: Link = { client, holed: false };
     const apiKeys = new Map<number, number>();
+    const earlier = new Set<number>();
     this.#links.add(link);
     client.on('error', () => this.#drop(link)).on('close', () => this.#drop(link));
     if (this.#mode === 'refuse') return this.#drop(link);
@@ -124,11 +129,17 @@ export class KafkaProxy {
     onFrames(client, (frame) => {
       if (!link.broker) {
         link.broker = this.#dial(link, frame.readInt32BE(4), apiKeys);
-      } else if (!this.#swallows(link)) {
-        apiKeys.set(frame.readInt32BE(8), frame.readInt16BE(4));
-        this.requests.push(frame.readInt16BE(4));
-        link.broker.write(frame);
+        return;
       }
+      const apiKey = frame.readInt16BE(4);
+      if (this.#swallows(link) || this.ignores(apiKey, earlier)) return;
+      apiKeys.set(frame.readInt32BE(8), apiKey);
+      earlier.add(apiKey);
+      this.requests.push(apiKey);
+      if (apiKey === ApiKey.Metadata) {
+        for (const topic of this.hiddenTopics) replace(frame, topic, standInFor(topic));
+      }
+      link.broker.write(frame);
     });
   }
 
@@ -144,6 +155,9 @@ export class KafkaProxy {
       const apiKey = apiKeys.get(correlationId);
       apiKeys.delete(correlationId);
       if (apiKey === ApiKey.ApiVersions) this.#capVersions(frame);
+      if (apiKey === ApiKey.Metadata) {
+        for (const topic of this.hiddenTopics) replace(frame, standInFor(topic), topic);
+      }
       const index = this.#traps.findIndex((trap) => (trap.apiKey ?? apiKey) === apiKey);
       if (index < 0) return void link.client.write(frame);
       this.faults++;
@@ -175,6 +189,14 @@ export class KafkaProxy {
     link.client.destroy();
     link.broker?.destroy();
   }
+}
+
+/** A name as long as the topic's, which the broker does not know. */
+export const standInFor = (topic: string) => `_${topic.slice(1)}`;
+
+function replace(frame: Buffer, from: string, to: string): void {
+  const at = frame.indexOf(from);
+  if (at >= 0) frame.write(to, at);
 }
 
 /** Calls back with each whole length-prefixed frame, prefix included. */

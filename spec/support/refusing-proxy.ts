@@ -1,7 +1,7 @@
 import { once } from 'node:events';
 import net from 'node:net';
 import type { ISocketFactory } from 'kafkajs';
-import { ApiKey, onFrames } from './proxy.js';
+import { ApiKey, onFrames, standInFor } from './proxy.js';
 
 const NOT_ENOUGH_REPLICAS = 19;
 /** One partition's entry in a Produce response of versions 5 to 7. */
@@ -45,7 +45,7 @@ export class RefusingProxy {
         return void broker.connect(JSON.parse(frame.toString('utf8', 4)));
       }
       if (frame.readInt16BE(4) === ApiKey.Produce) {
-        const topics = [...this.refused].filter((topic) => rename(frame, topic, unknown(topic)));
+        const topics = [...this.refused].filter((topic) => rename(frame, topic, standInFor(topic)));
         renamed.set(frame.readInt32BE(8), topics);
       }
       broker.write(frame);
@@ -71,8 +71,6 @@ export function socketsThrough(proxyPort: number): ISocketFactory {
   };
 }
 
-const unknown = (topic: string) => `_${topic.slice(1)}`;
-
 /** Replaces a topic's name with one as long. Returns where it ends, or 0 if it is not there. */
 function rename(frame: Buffer, from: string, to: string): number {
   const at = frame.indexOf(Buffer.concat([Buffer.of(0, from.length), Buffer.from(from)]));
@@ -80,7 +78,7 @@ function rename(frame: Buffer, from: string, to: string): number {
 }
 
 function refuseIn(response: Buffer, topic: string): void {
-  const countAt = rename(response, unknown(topic), topic);
+  const countAt = rename(response, standInFor(topic), topic);
   for (let n = 0; n < response.readInt32BE(countAt); n++) {
     const codeAt = countAt + 4 + n * PARTITION_BYTES + 4;
     response.writeInt16BE(NOT_ENOUGH_REPLICAS, codeAt);

@@ -3,7 +3,8 @@ import net from 'node:net';
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { ISocketFactory } from 'kafkajs';
 import { describe, expect, it } from 'vitest';
-import { admin, brokers, unique, until } from '../../support/kafka.js';
+import { admin, brokers, deleteTopic, unique, until } from '../../support/kafka.js';
+import { ApiKey } from '../../support/proxy.js';
 import { batch, follow, inAMinute, join, start, startProxied, WRITE } from './harness.js';
 
 // First, while no other client in this process has timers.
@@ -55,7 +56,7 @@ it('is quiet when idle, and leaves no socket or timer behind', async (t) => {
   await until(() => live.size === 0, 'the timers to be cleared', 5000);
   await until(() => sockets.every(({ destroyed }) => destroyed), 'the sockets to close', 5000);
   await expect(driver.listTopics()).rejects.toMatchObject({ code: 'CLOSED' });
-  await (await admin()).deleteTopics({ topics: [topic], timeout: 30_000 });
+  await deleteTopic(topic);
 });
 
 describe.concurrent('the driver’s view of the cluster', () => {
@@ -64,6 +65,18 @@ describe.concurrent('the driver’s view of the cluster', () => {
     await expect(driver.createTopic(unique(), { replicationFactor: 99 })).rejects.toThrow(
       /INVALID_REPLICATION_FACTOR/,
     );
+  });
+
+  it('waits for a topic that it has created, for longer than its retries last', async (t) => {
+    const { driver, proxy, sent } = await startProxied(t, { retry: { retries: 0 } });
+    const topic = unique();
+    proxy.hiddenTopics.add(topic);
+    const created = driver.createTopic(topic, { partitions: 2 });
+    // Any other call has given up after 20 looks.
+    await Promise.race([created, until(() => sent(ApiKey.Metadata) > 22)]);
+    proxy.hiddenTopics.clear();
+    expect(await created).toBe(2);
+    await deleteTopic(topic);
   });
 
   it('names the addresses that it cannot reach', async (t) => {

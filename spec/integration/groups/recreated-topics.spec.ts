@@ -3,9 +3,9 @@ import { firstValueFrom } from 'rxjs';
 import { describe, expect, it, type TestContext } from 'vitest';
 import { logs, onEvent, onRequest, startApp } from '../../support/app.js';
 import {
-  admin,
   brokers,
   createTopic,
+  deleteTopic,
   gate,
   produce,
   readAll,
@@ -19,14 +19,8 @@ const named = (prefix: string, count: number) => range(count).map((n) => `${pref
 const [OLD, NEW] = [named('old', 50), named('new', 200)];
 const PATIENT = { sessionTimeout: 120_000, rebalanceTimeout: 120_000 };
 
-async function remove(topic: string) {
-  const client = await admin();
-  await client.deleteTopics({ topics: [topic], timeout: 30_000 });
-  await until(async () => !(await client.listTopics()).includes(topic));
-}
-
 async function recreate(topic: string, partitions = 1) {
-  await remove(topic);
+  await deleteTopic(topic);
   await createTopic(topic, { partitions });
 }
 
@@ -119,6 +113,34 @@ describe.concurrent('a topic that is deleted and made again', () => {
     expect(seen.slice(3)).toEqual(NEW.slice(0, 5));
   });
 
+  it.for([10, 9])(
+    "does not hold up another topic's last commit, with OffsetCommit %i",
+    async (version, test) => {
+      const [topic, other] = await Promise.all([createTopic(unique()), createTopic(unique())]);
+      const slow = gate();
+      let calls = 0;
+      const proxy = await startProxy();
+      proxy.maxVersions.set(ApiKey.OffsetCommit, version);
+      const { app, groupId } = await startApp(
+        test,
+        [onEvent([topic, other], () => (calls++, slow.promise))],
+        { client: { socketFactory: proxy.socketFactory }, consumer: PATIENT, gracePeriod: 60_000 },
+      );
+      await Promise.all([produce(topic, ['slow']), produce(other, ['slow'])]);
+      await until(() => calls === 2);
+      const closed = app.close();
+      // Only the coordinator answers, so nobody confirms that the topic is a new one.
+      proxy.ignores = (key, earlier) => key === ApiKey.Metadata && !earlier.has(ApiKey.JoinGroup);
+      await recreate(topic);
+      slow.open();
+      await closed;
+      expect([await offsetsOf(groupId, topic), await offsetsOf(groupId, other)]).toEqual([
+        [-1],
+        [1],
+      ]);
+    },
+  );
+
   it('is read from its start by a consumer that was paused with a full buffer', async (test) => {
     const topic = await createTopic(unique());
     const seen: string[] = [];
@@ -152,7 +174,7 @@ describe.concurrent('a topic that is deleted and made again', () => {
     await produce(topic, OLD);
     await untilCommitted(groupId, topic, [50]);
     if (key === ApiKey.Metadata) {
-      await remove(topic);
+      await deleteTopic(topic);
       await until(() => server.getHealth().status !== 'up');
     }
     proxy.refuse();

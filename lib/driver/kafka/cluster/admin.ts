@@ -9,8 +9,12 @@ import type { Cluster } from './cluster.js';
 import { checkPartitions, commitWithFallback, Coordinator } from './coordinator.js';
 import { Lifetime } from './lifetime.js';
 import { Links } from './links.js';
+import { liveCommits } from './live-commits.js';
 import { retrying } from './retry.js';
 import { leaderIn } from './topology.js';
+
+/** A busy broker can take long to hear of a topic that the controller has created. */
+const NEW_TOPIC_PATIENCE_MS = 60_000;
 
 type Led = TopicPartition & { leaderEpoch: number };
 
@@ -75,7 +79,7 @@ export class Admin {
       }
       if (code !== 0 && code !== Code.LEADER_NOT_AVAILABLE) throw error;
     }
-    return this.#retry(() => this.#countLed(topic));
+    return this.#retry(() => this.#countLed(topic), NEW_TOPIC_PATIENCE_MS);
   }
 
   listOffsets(
@@ -156,13 +160,14 @@ export class Admin {
     const coordinator = new Coordinator(this.#cluster, this.#cluster.links, 'group', groupId);
     const nobody = { groupId, generation: -1, memberId: '' };
     try {
-      await commitWithFallback(commits, (attempt) =>
-        this.#retry(() =>
-          coordinator.ask(offsetCommit(nobody, attempt), (answers) => {
+      await commitWithFallback(commits, (attempt) => {
+        const request = liveCommits(this.#cluster, attempt, (some) => offsetCommit(nobody, some));
+        return this.#retry(() =>
+          coordinator.ask(request, (answers) => {
             checkPartitions(answers, `commit for ${coordinator.subject}`);
           }),
-        ),
-      );
+        );
+      });
     } catch (cause) {
       if (!isOutOfGeneration(cause)) {
         throw cause;
@@ -172,8 +177,8 @@ export class Admin {
     }
   }
 
-  #retry<T>(attempt: () => Promise<T>): Promise<T> {
-    return retrying(this.#cluster.life, this.#cluster.config.retry, attempt);
+  #retry<T>(attempt: () => Promise<T>, leastPatienceMs?: number): Promise<T> {
+    return retrying(this.#cluster.life, this.#cluster.config.retry, attempt, { leastPatienceMs });
   }
 
   async #create(topic: string, settings: TopicSettings): Promise<void> {

@@ -8,8 +8,13 @@ import {
 } from '../protocol/requests/cluster.js';
 import type { PartitionCode, Request } from '../protocol/requests/request.js';
 import type { Cluster } from './cluster.js';
+import type { Link } from './link.js';
 import type { LinkSource } from './links.js';
-import { liveCommits } from './live-commits.js';
+
+export type CoordinatorLink = Pick<Link, 'send' | 'sendsTopicIds'>;
+
+/** Requests that go to the coordinator one after another, and have one result. */
+export type Exchange<T> = (link: CoordinatorLink) => Promise<T>;
 
 /** The broker in charge of a group or transactional id, looked up again when it may have moved. */
 export class Coordinator {
@@ -43,17 +48,19 @@ export class Coordinator {
 
   /** One try. `verify` throws if the answer is a refusal. */
   async ask<T>(
-    request: Request<T>,
+    request: Request<T> | Exchange<T>,
     verify: (answer: T) => void,
     options: { timeoutMs?: number; beforeSend?: () => void } = {},
   ): Promise<T> {
     try {
       const address = (this.#address ??= await this.#find());
-      const answer = await this.#links.use(address, async (link) => {
-        const { stores } = request;
-        const live = stores?.only(await liveCommits(this.#cluster, link, stores.commits));
-        options.beforeSend?.();
-        return link.send(live ?? request, options.timeoutMs);
+      const answer = await this.#links.use(address, (link) => {
+        const send = <R>(one: Request<R>): Promise<R> => {
+          options.beforeSend?.();
+          return link.send(one, options.timeoutMs);
+        };
+        if (typeof request !== 'function') return send(request);
+        return request({ send, sendsTopicIds: (one) => link.sendsTopicIds(one) });
       });
       verify(answer);
       if (this.#kind === 'group' && !this.#follows) {

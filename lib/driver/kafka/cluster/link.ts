@@ -3,7 +3,7 @@ import type { KafkaConfig } from 'kafkajs';
 import { startTimer } from '../../../clock.js';
 import { describe, messageOf, printable } from '../../../text.js';
 import type { Client, Connection } from '../kafkajs/internals.js';
-import { decodeAnswer, encodeRequest } from '../protocol/envelope.js';
+import { decodeAnswer, encodeRequest, throttleIn } from '../protocol/envelope.js';
 import { closedFault, Fault } from '../protocol/faults.js';
 import { Frames } from '../protocol/frames.js';
 import { apiVersions, type Address, type ApiVersions } from '../protocol/requests/cluster.js';
@@ -81,6 +81,11 @@ export class Link {
     const wait = this.#open ? this.#reauthenticate() : this.ready;
     if (!wait) return this.#exchange(request, timeoutMs);
     return wait.then(() => this.send(request, timeoutMs));
+  }
+
+  /** Whether this broker gets topic ids in `request`, rather than names. The link must be open. */
+  sendsTopicIds(request: Request<unknown>): boolean {
+    return this.#versionOf(request) >= (request.topicIdsFrom ?? Infinity);
   }
 
   /** Never waits: whatever is in flight rejects with `fault`. */
@@ -240,7 +245,7 @@ export class Link {
         else this.#break(`no answer to ${request.name} within ${timeoutMs} ms`);
       };
       const answer = (payload: Buffer): void => {
-        if (!unanswered) this.#noteThrottle(request, payload);
+        if (!unanswered) this.#noteThrottle(request.name, throttleIn(request, version, payload));
         resolve(unanswered ?? decodeAnswer(request, version, payload));
       };
       const pending: Pending = { timer: startTimer(timeoutMs, expire), answer, reject };
@@ -255,9 +260,7 @@ export class Link {
     });
   }
 
-  #noteThrottle({ name, throttleAt: at }: Request<unknown>, payload: Buffer): void {
-    if (at === undefined) return;
-    const ms = payload.readInt32BE(at < 0 ? payload.length + at : at);
+  #noteThrottle(name: string, ms: number): void {
     if (ms <= 0) return;
     this.#mutedUntil = performance.now() + ms;
     this.#host.onThrottled(this.#name, name, ms);

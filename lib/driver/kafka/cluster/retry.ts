@@ -2,6 +2,7 @@ import type { RetryOptions } from 'kafkajs';
 import { answered, asFault, Fault } from '../protocol/faults.js';
 import type { Lifetime } from './lifetime.js';
 
+const RETRIES = 5;
 /** The least time allowed for an election or for a coordinator to load. */
 const LEAST_PATIENCE_MS = 3000;
 /** A new topic reaches the brokers one by one, so "unknown" is believed only after this long. */
@@ -14,6 +15,12 @@ export function retryDelay(options: RetryOptions | undefined, failures: number):
   return Math.min(initialRetryTime * multiplier ** failures * jitter, maxRetryTime);
 }
 
+interface Persistence {
+  readonly giveUp?: (fault: Fault) => boolean;
+  /** How long "not yet" is put up with, however few retries are configured. */
+  readonly leastPatienceMs?: number | undefined;
+}
+
 /**
  * Repeats `attempt` through passing faults. A broker that cannot be reached gets `retries` more
  * tries. One that answers "not yet" is asked more often, for as long as those would have taken.
@@ -22,9 +29,9 @@ export async function retrying<T>(
   life: Lifetime,
   options: RetryOptions | undefined,
   attempt: () => Promise<T>,
-  giveUp?: (fault: Fault) => boolean,
+  { giveUp, leastPatienceMs = LEAST_PATIENCE_MS }: Persistence = {},
 ): Promise<T> {
-  const retries = options?.retries ?? 5;
+  const retries = options?.retries ?? RETRIES;
   let failures = 0;
   let refusals = 0;
   let waited = 0;
@@ -39,7 +46,7 @@ export async function retrying<T>(
         if (failures >= retries) throw fault;
         await life.sleep(retryDelay(options, failures++));
       } else {
-        if (waited >= patience(fault, options, retries)) throw fault;
+        if (waited >= patience(fault, options, leastPatienceMs)) throw fault;
         const delay = backoff(refusals++, 5, 250);
         waited += delay;
         await life.sleep(delay);
@@ -48,11 +55,12 @@ export async function retrying<T>(
   }
 }
 
-function patience(fault: Fault, options: RetryOptions | undefined, retries: number): number {
+function patience(fault: Fault, options: RetryOptions | undefined, leastMs: number): number {
   if (fault.code === 'UNKNOWN_TOPIC') return UNKNOWN_TOPIC_PATIENCE_MS;
+  const retries = Math.min(options?.retries ?? RETRIES, 100);
   let total = 0;
-  for (let n = 0; n < Math.min(retries, 100); n++) total += retryDelay(options, n);
-  return Math.max(total, LEAST_PATIENCE_MS);
+  for (let n = 0; n < retries; n++) total += retryDelay(options, n);
+  return Math.max(total, leastMs);
 }
 
 export function backoff(failures: number, firstMs: number, longestMs: number): number {

@@ -1,6 +1,7 @@
 import type { Commit } from '../../driver.js';
 import { checkPartitions, commitWithFallback } from '../cluster/coordinator.js';
 import { ignore, type Lifetime } from '../cluster/lifetime.js';
+import { liveCommits } from '../cluster/live-commits.js';
 import { backoff, retrying } from '../cluster/retry.js';
 import {
   answered,
@@ -71,7 +72,9 @@ export class Commits {
     });
     try {
       await commitWithFallback(all, (commits) =>
-        retrying(term, cluster.config.retry, () => this.#send(term, commits, assertHeld), giveUp),
+        retrying(term, cluster.config.retry, () => this.#send(term, commits, assertHeld), {
+          giveUp,
+        }),
       );
     } catch (error) {
       if (cluster.life.ended) throw error;
@@ -87,14 +90,15 @@ export class Commits {
 
   /** Between two generations the coordinator takes no commit, so it is sent again in the next. */
   async #send(term: Lifetime, commits: readonly Commit[], beforeSend: () => void): Promise<void> {
-    const { protocol } = this.#host;
+    const { cluster, protocol } = this.#host;
     for (let refusals = 0; ; refusals++) {
       const { coordinator, membership } = protocol;
       const verify = (answers: PartitionCode[]): void => {
         checkPartitions(answers, `commit for ${coordinator.subject}`);
       };
       try {
-        await coordinator.ask(offsetCommit(membership, commits), verify, { beforeSend });
+        const request = liveCommits(cluster, commits, (some) => offsetCommit(membership, some));
+        await coordinator.ask(request, verify, { beforeSend });
         return;
       } catch (error) {
         if (!isOutOfGeneration(error) || term.ended) throw error;

@@ -1,4 +1,4 @@
-import type { Coordinator } from '../cluster/coordinator.js';
+import type { Coordinator, Exchange } from '../cluster/coordinator.js';
 import type { Lifetime } from '../cluster/lifetime.js';
 import { persist, type Progress } from '../cluster/retry.js';
 import { Code } from '../protocol/codes.js';
@@ -113,7 +113,7 @@ export class Claim {
   ask<T>(
     { life, progress }: Step,
     coordinator: Coordinator,
-    request: Request<T>,
+    request: Request<T> | Exchange<T>,
     verify: (answer: T) => void,
     onSend?: () => void,
   ): Promise<T> {

@@ -5,6 +5,7 @@ import type { Cluster } from '../cluster/cluster.js';
 import { checkPartitions, commitWithFallback, Coordinator } from '../cluster/coordinator.js';
 import { Lifetime } from '../cluster/lifetime.js';
 import { PooledLinks, type LinkPool } from '../cluster/link-pool.js';
+import { liveCommits } from '../cluster/live-commits.js';
 import { deliveryTimeout, persist, retrying, type Progress } from '../cluster/retry.js';
 import { answered, asFault, check, Fault } from '../protocol/faults.js';
 import * as requests from '../protocol/requests/transaction.js';
@@ -183,7 +184,9 @@ export class BatchTransactor implements Transactor {
     });
     this.#claim.confirm();
     await commitWithFallback(offsets.commits, (commits) => {
-      const request = requests.txnOffsetCommit(holder, id, commits);
+      const request = liveCommits(this.#cluster, commits, (some) =>
+        requests.txnOffsetCommit(holder, id, some),
+      );
       return this.#claim.ask(step, coordinator, request, (answers) => {
         checkPartitions(answers, action);
       });

@@ -1,7 +1,7 @@
 import { describe } from '../../../text.js';
 import { ByteReader, ByteWriter } from './bytes.js';
 import { Fault } from './faults.js';
-import type { Request } from './requests/request.js';
+import { THROTTLE, type Request } from './requests/request.js';
 
 function isFlexible({ flexibleFrom = Infinity }: Request<unknown>, version: number): boolean {
   return version >= flexibleFrom;
@@ -30,5 +30,15 @@ export function encodeRequest(
 
 /** `payload` is what follows the correlation id. */
 export function decodeAnswer<T>(request: Request<T>, version: number, payload: Buffer): T {
-  return request.read(new ByteReader(payload, isFlexible(request, version)).endStruct(), version);
+  return request.read(bodyOf(request, version, payload), version);
+}
+
+/** For how long the broker will read nothing more, to enforce a byte quota. */
+export function throttleIn(request: Request<unknown>, version: number, payload: Buffer): number {
+  if (request.throttleAt === 'end') return payload.readInt32BE(payload.length - THROTTLE);
+  return request.throttleAt === 'start' ? bodyOf(request, version, payload).int32() : 0;
+}
+
+function bodyOf(request: Request<unknown>, version: number, payload: Buffer): ByteReader {
+  return new ByteReader(payload, isFlexible(request, version)).endStruct();
 }

@@ -31,18 +31,14 @@ export function fetch(
   options: FetchOptions,
 ): Request<{ code: number; throttleMs: number; partitions: Fetched[] }> {
   const topics = new TopicList(wanted);
-  let flexible = false;
   return {
     name: 'Fetch',
     key: 1,
     versions: [4, topics.hasIds ? 13 : 11],
     flexibleFrom: 12,
-    // A flexible answer's header ends with a byte for its tagged fields.
-    get throttleAt() {
-      return Number(flexible);
-    },
+    topicIdsFrom: 13,
+    throttleAt: 'start',
     write(out, version) {
-      ({ flexible } = out);
       out.int32(-1).int32(options.waitMs).int32(options.minBytes).int32(options.maxBytes);
       out.int8(options.readUncommitted ? 0 : 1);
       if (version >= 7) out.int32(0).int32(-1); // no fetch session

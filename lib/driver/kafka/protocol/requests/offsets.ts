@@ -17,7 +17,7 @@ export function offsetCommit(
     key: 8,
     versions: [3, topics.hasIds ? 10 : 9],
     flexibleFrom: 8,
-    stores: { commits, only: (some) => offsetCommit(membership, some) },
+    topicIdsFrom: 10,
     write(out, version) {
       out.string(groupId).int32(generation).string(memberId);
       if (version >= 7) out.string(instanceId ?? null);

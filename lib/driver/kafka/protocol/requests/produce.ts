@@ -1,6 +1,6 @@
 import type { WriteReceipt } from '../../../driver.js';
 import type { TopicPartition } from '../../../records.js';
-import { THROTTLE, type PartitionCode, type Request } from './request.js';
+import type { PartitionCode, Request } from './request.js';
 
 export interface EncodedBatch extends TopicPartition {
   readonly bytes: Buffer;
@@ -26,7 +26,7 @@ export function produce(
     name: 'Produce',
     key: 0,
     versions: [3, 7],
-    throttleAt: -THROTTLE,
+    throttleAt: 'end',
     write: (out) =>
       out
         .string(transactionalId)

@@ -1,4 +1,3 @@
-import type { Commit } from '../../../driver.js';
 import type { TopicPartition } from '../../../records.js';
 import type { ByteReader, ByteWriter } from '../bytes.js';
 
@@ -13,17 +12,14 @@ export interface Request<T> {
   readonly versions: readonly [number, number];
   /** The first of them with flexible encoding, which `out` and `from` then follow. */
   readonly flexibleFrom?: number;
+  /** The first of them that names topics by id. */
+  readonly topicIdsFrom?: number;
   write(out: ByteWriter, version: number): unknown;
   read(from: ByteReader, version: number): T;
-  /** Where the answer has its throttle time, if a byte quota applies. Negative: from the end. */
-  readonly throttleAt?: number;
+  /** Where the answer has its throttle time, if a byte quota applies. */
+  readonly throttleAt?: 'start' | 'end';
   /** The result of a request that brokers do not answer. */
   readonly unanswered?: T | undefined;
-  /** Of a request that stores commits: those, and the same request for only some of them. */
-  readonly stores?: {
-    readonly commits: readonly Commit[];
-    only(commits: readonly Commit[]): Request<T>;
-  };
 }
 
 export interface PartitionCode extends TopicPartition {

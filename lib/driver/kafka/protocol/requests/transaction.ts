@@ -101,7 +101,6 @@ export function txnOffsetCommit(
     name: 'TxnOffsetCommit',
     key: 28,
     versions: [0, 2],
-    stores: { commits, only: (some) => txnOffsetCommit(holder, groupId, some) },
     write: (out, version) =>
       out
         .string(holder.transactionalId)
