@@ -121,8 +121,10 @@ export default defineConfig({
             'spec/integration/publishing/{emit,transactions}.spec.ts',
             'spec/integration/requests/requests.spec.ts',
             'spec/integration/transactions/handlers.spec.ts',
-            // This one needs topic ids.
-            ...(release === 'newest' ? ['spec/integration/groups/recreated-topics.spec.ts'] : []),
+            // These need topic ids, or KIP-848.
+            ...(release === 'newest'
+              ? ['spec/integration/groups/{recreated-topics,cooperative,static}.spec.ts']
+              : []),
           ],
           provide: { kfakeRelease: release },
           globalSetup: ['spec/kfake/global-setup.ts'],

@@ -147,11 +147,13 @@ export class Witness {
     // Tests poll this, so it shares a connection for as long as that works.
     const query = { groupId, topics: [topic] };
     const shared = await this.#sharedAdmin();
-    const [found] = await shared.fetchOffsets(query).catch(async () => {
+    let [found] = await shared.fetchOffsets(query).catch(() => []);
+    // It lists no partitions if another test's lookup has replaced its metadata meanwhile.
+    if (!found?.partitions.length) {
       if (this.#admin === shared) this.#admin = undefined;
       this.#others.add(shared);
-      return (await this.admin()).fetchOffsets(query);
-    });
+      [found] = await (await this.admin()).fetchOffsets(query);
+    }
     return (found?.partitions ?? [])
       .map(({ partition, offset, metadata }) => ({ partition, offset: Number(offset), metadata }))
       .sort((a, b) => a.partition - b.partition);

@@ -20,11 +20,12 @@ func main() {
 	flag.Parse()
 	log.SetFlags(0)
 
-	// The last two match the real broker of the other tests.
+	// The last three match the real broker of the other tests.
 	options := []kfake.Opt{
 		kfake.NumBrokers(3),
 		kfake.DefaultNumPartitions(1),
 		kfake.GroupMinSessionTimeout(time.Second),
+		kfake.BrokerConfigs(map[string]string{"group.consumer.session.timeout.ms": "10000"}),
 	}
 	if *release != "" {
 		versions := kversion.FromString(*release)

@@ -3,7 +3,7 @@ import net from 'node:net';
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { ISocketFactory } from 'kafkajs';
 import { describe, expect, it } from 'vitest';
-import { admin, brokers, deleteTopic, unique, until } from '../../support/kafka.js';
+import { brokers, deleteTopic, unique, until } from '../../support/kafka.js';
 import { ApiKey } from '../../support/proxy.js';
 import { batch, follow, inAMinute, join, start, startProxied, WRITE } from './harness.js';
 

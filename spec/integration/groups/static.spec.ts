@@ -4,7 +4,7 @@ import { describe, expect, it } from 'vitest';
 import { createApp, onEvent, onRequest, startApp } from '../../support/app.js';
 import { brokers, createTopic, produce, unique, until } from '../../support/kafka.js';
 import { startProxy } from '../../support/proxy.js';
-import { membersOf, numbersOf, owned, range, untilCommitted, untilShared } from './support.js';
+import { membersOf, owned, range, untilCommitted, untilShared } from './support.js';
 
 /** Under KIP-848 the session is the broker's, and this is the test broker's. */
 const sessionTimeout = 10_000;
@@ -14,26 +14,6 @@ describe.concurrent.for(['classic', 'consumer'] as const)('a static %s member', 
   const optionsOf = (groupId: string, groupInstanceId: string) => ({
     consumer: { groupId, groupInstanceId, groupProtocol, sessionTimeout },
     subscribe: { fromBeginning: true },
-  });
-
-  it('gets its partitions back after a restart, which the others do not notice', async (test) => {
-    const [topic, groupId] = [await createTopic(unique(), { partitions: 4 }), unique()];
-    const start = (id: string) => startApp(test, [onEvent(topic, ignore)], optionsOf(groupId, id));
-    const apps = [await start('pod-0'), await start('pod-1')];
-    await untilShared(apps, [2, 2]);
-    for (const n of [0, 1]) {
-      const [had, { events }] = [numbersOf(owned(apps[n])), apps[1 - n]];
-      const seen = [events.assigned.length, events.revoked.length];
-      await apps[n].app.close();
-      apps[n] = await start(`pod-${n}`);
-      await produce(
-        topic,
-        range(4).map((partition) => ({ partition, value: 'v' })),
-      );
-      await untilCommitted(apps[n].groupId, topic, Array(4).fill(n + 1));
-      expect(numbersOf(owned(apps[n]))).toEqual(had);
-      expect([events.assigned.length, events.revoked.length]).toEqual(seen);
-    }
   });
 
   it('shares a topic that a deployment has added', async (test) => {

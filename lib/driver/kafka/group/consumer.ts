@@ -4,6 +4,7 @@ import { partitionId } from '../../records.js';
 import type { Coordinator } from '../cluster/coordinator.js';
 import { ignore } from '../cluster/lifetime.js';
 import { backoff } from '../cluster/retry.js';
+import { Code } from '../protocol/codes.js';
 import { answered, asFault, Fault, isOutOfGeneration, refusal } from '../protocol/faults.js';
 import {
   consumerGroupHeartbeat,
@@ -93,15 +94,18 @@ export class ConsumerProtocol implements GroupProtocol {
   #send(): Promise<HeartbeatAnswer> {
     const { config, topics, ownership } = this.#host;
     const { rackId, rebalanceTimeout = REBALANCE_TIMEOUT_MS } = config.consumer;
+    const assignor = config.consumer.groupRemoteAssignor;
     const request = consumerGroupHeartbeat(this.membership, {
       rackId: rackId === '' ? undefined : rackId,
       rebalanceTimeout,
       topics,
-      assignor: config.consumer.groupRemoteAssignor,
+      assignor,
       owned: this.#topicIds.byId(ownership.partitions),
     });
     const verify = ({ code, message }: HeartbeatAnswer): void => {
-      if (code !== 0) throw refusal(code, `take part in ${this.coordinator.subject}`, message);
+      if (code === 0) return;
+      const means = code === Code.UNSUPPORTED_ASSIGNOR ? ` with assignor "${assignor ?? ''}"` : '';
+      throw refusal(code, `take part in ${this.coordinator.subject}${means}`, message);
     };
     return this.coordinator.ask(request, verify, { timeoutMs: this.#heartbeat.timeoutMs });
   }
