@@ -33,13 +33,19 @@ function deal(quotas: readonly Quota[], members: number, sizes: readonly number[
   const totals = new Array<number>(members).fill(0);
   const byTopic = sizes.map((): Quota[] => []);
   for (const quota of quotas) byTopic[quota.topic]!.push(quota);
+  for (const quota of quotas) {
+    quota.count = Math.floor(sizes[quota.topic]! / byTopic[quota.topic]!.length);
+    totals[quota.member]! += quota.count;
+  }
+  // What is left of a topic stays where it is, unless its holder has a fair share already.
+  const fairShare = sizes.reduce((sum, size) => sum + size, 0) / members;
+  const keepsMore = ({ held, count, member }: Quota): number =>
+    Number(held > count && totals[member]! < fairShare);
   for (const [topic, readers] of byTopic.entries()) {
-    const even = Math.floor(sizes[topic]! / readers.length);
-    const keepsMore = ({ held }: Quota): number => Number(held > even);
     readers.sort((a, b) => keepsMore(b) - keepsMore(a) || totals[a.member]! - totals[b.member]!);
-    for (const [rank, quota] of readers.entries()) {
-      quota.count = even + Number(rank < sizes[topic]! % readers.length);
-      totals[quota.member]! += quota.count;
+    for (const quota of readers.slice(0, sizes[topic]! % readers.length)) {
+      quota.count++;
+      totals[quota.member]!++;
     }
   }
   return totals;
