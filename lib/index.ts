@@ -15,6 +15,7 @@ export type { KafkaServerEventMap, KafkaServerEvents } from './observe/events.js
 export type { GroupHealth, KafkaServerHealth, PartitionHealth } from './observe/health.js';
 export type { Instrument } from './observe/instrument.js';
 export type { PartitionLag } from './observe/lag.js';
+export { classSchema, type ClassSchemaOptions } from './options/class-schema.js';
 export { kafkaOptionsFromEnv, type KafkaEnvOptions } from './options/env.js';
 export type {
   DedupeStore,

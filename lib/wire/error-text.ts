@@ -1,6 +1,7 @@
 import { messageOf } from '../text.js';
+import { fieldIssues } from './class-validation.js';
 import { stringifyExact } from './json.js';
-import { fieldIssues, type FieldError } from './schema.js';
+import { dottedPath } from './schema.js';
 
 /* Anything can be thrown, so nothing here trusts what it reads, and nothing here throws. */
 
@@ -8,6 +9,8 @@ const MAX_CAUSES = 8;
 const MAX_NESTING = 4;
 const ELLIPSIS = '…';
 const ELLIPSIS_BYTES = 3;
+
+const rejectedFields = new WeakMap<object, string>();
 
 /** At most `maxBytes` of UTF-8, never ending inside a character. */
 export function cut(text: string, maxBytes: number): string {
@@ -41,6 +44,32 @@ function contentOf(error: unknown): unknown {
   return typeof field(error, 'getError') === 'function' ? field(error, 'error') : undefined;
 }
 
+/** A validator's issue, without the refused value that it may hold. Undefined for anything else. */
+function issueText(content: object): string | undefined {
+  const line = (path: readonly PropertyKey[], message: string): string =>
+    path.length > 0 ? `${dottedPath(path)}: ${message}` : message;
+  if ('property' in content && ('constraints' in content || 'children' in content)) {
+    const issues = fieldIssues([content as object]);
+    return issues.map(({ path, message }) => line(path, message)).join('; ');
+  }
+  // This is how zod, valibot and Joi name a field.
+  const [path, message] = [field(content, 'path'), field(content, 'message')];
+  if (!Array.isArray(path) || typeof message !== 'string') return undefined;
+  return line(path as PropertyKey[], message);
+}
+
+/** A copy in which each issue is its text. */
+function withIssueTexts(content: unknown, depth: number): unknown {
+  if (typeof content !== 'object' || content === null || depth > MAX_NESTING) return content;
+  const copy = (item: unknown): unknown => withIssueTexts(item, depth + 1);
+  if (Array.isArray(content)) return content.map(copy);
+  if ('toJSON' in content) return content;
+  return (
+    issueText(content) ??
+    Object.fromEntries(Object.entries(content).map(([key, item]) => [key, copy(item)]))
+  );
+}
+
 function explain(content: unknown, depth: number): string {
   if (typeof content !== 'object' || content === null || depth > MAX_NESTING) {
     return messageOf(content);
@@ -48,10 +77,8 @@ function explain(content: unknown, depth: number): string {
   const inner = contentOf(content);
   if (inner !== undefined) return explain(inner, depth + 1);
   if (Array.isArray(content)) return content.map((item) => explain(item, depth + 1)).join('; ');
-  if ('property' in content && ('constraints' in content || 'children' in content)) {
-    const issues = fieldIssues([content as FieldError]);
-    return issues.map(({ path, message }) => `${path}: ${message}`).join('; ');
-  }
+  const issue = issueText(content);
+  if (issue !== undefined) return issue;
   const message = field(content, 'message');
   if (Array.isArray(message)) return explain(message, depth + 1);
   // Beyond a message and its status, the other fields are where the failed ones are named.
@@ -59,14 +86,21 @@ function explain(content: unknown, depth: number): string {
     /^(?:message|status|statusCode|error)$/.test(key),
   );
   if (content instanceof Error || (plain && typeof message === 'string')) return messageOf(content);
-  return stringifyExact(content) ?? messageOf(content);
+  return stringifyExact(withIssueTexts(content, 0)) ?? messageOf(content);
+}
+
+/** Nest's Parse pipes do not say which field of the payload they were given. */
+export function noteRejectedField(error: object, name: string): void {
+  rejectedFields.set(error, name);
 }
 
 /** The message; for Nest's exceptions, whose own says little, what they hold. */
 export function errorMessage(error: unknown): string {
   try {
     const content = contentOf(error);
-    return (content !== undefined && explain(content, 0)) || messageOf(error);
+    const text = (content !== undefined && explain(content, 0)) || messageOf(error);
+    const name = rejectedFields.get(error as object);
+    return name === undefined ? text : `${name}: ${text}`;
   } catch {
     return messageOf(error);
   }

@@ -1,7 +1,8 @@
 import { KafkaTransportError } from '../errors.js';
+import type { DtoClass } from './class-validation.js';
 import { assertTopicName } from './names.js';
 import type { KafkaRecordOptions } from './record.js';
-import { isSchema, type DtoClass, type Schema, type StandardSchema } from './schema.js';
+import { isSchema, type Schema, type StandardSchema } from './schema.js';
 
 /** A topic name with the type of its payloads: `In` as published, `Out` as handled. */
 export class Topic<In = unknown, Out = In> {

@@ -4,6 +4,7 @@ import { IsInt, IsString, ValidateNested } from 'class-validator';
 import { describe, expect, expectTypeOf, it, vi } from 'vitest';
 import { z } from 'zod';
 import { ValidationError } from '../../../lib/errors.js';
+import { classSchema } from '../../../lib/options/class-schema.js';
 import { validate } from '../../../lib/wire/schema.js';
 import { defineTopic, isTopic, type InputOf, type PayloadOf } from '../../../lib/wire/topic.js';
 
@@ -37,11 +38,95 @@ describe('a DTO class', () => {
 
   it('says what to install when its packages are missing', async () => {
     vi.resetModules();
-    vi.doMock('class-validator', () => Promise.reject(new Error('not found')));
+    const packages = '../../../lib/wire/class-packages.cts';
+    vi.doMock(packages, () => ({
+      requireClassPackages: () => ({ cause: new Error('not found') }),
+    }));
     const { loadSchema } = await import('../../../lib/wire/schema.js');
     await expect(loadSchema(z.string())).resolves.toBeUndefined();
     await expect(loadSchema(Order)).rejects.toMatchObject({ code: 'MISSING_DEPENDENCY' });
-    vi.doUnmock('class-validator');
+    await expect(loadSchema(classSchema(Order))).rejects.toMatchObject({
+      code: 'MISSING_DEPENDENCY',
+    });
+    vi.doUnmock(packages);
+  });
+});
+
+describe('classSchema', () => {
+  class Account {
+    @IsInt({ groups: ['update'] }) id?: number;
+    @IsString({ always: true }) name!: string;
+  }
+  const order = () => ({ id: 'a', admin: true, lines: [{ count: 1, price: 0 }] });
+
+  it('keeps unknown fields by default, as a bare class does', async () => {
+    expect(await validate(Order, order())).toEqual(order());
+    expect(await validate(classSchema(Order), order())).toEqual(order());
+  });
+
+  it('strips unknown fields at every level, from a copy', async () => {
+    const input = order();
+    const output = await validate(classSchema(Order, { whitelist: true, transform: true }), input);
+    expect(output).toBeInstanceOf(Order);
+    expect([output, input]).toEqual([{ id: 'a', lines: [{ count: 1 }] }, order()]);
+  });
+
+  it('rejects them instead', async () => {
+    const schema = classSchema(Order, { whitelist: true, forbidNonWhitelisted: true });
+    await expect(validate(schema, order())).rejects.toMatchObject({
+      code: 'VALIDATION_FAILED',
+      issues: [{ path: 'admin' }, { path: 'lines.0.price' }],
+    });
+  });
+
+  it('applies the rules of its groups', async () => {
+    const check = (group: string) =>
+      validate(classSchema(Account, { groups: [group] }), { name: 'a' });
+    expect(await check('create')).toEqual({ name: 'a' });
+    await expect(check('update')).rejects.toMatchObject({ issues: [{ path: 'id' }] });
+  });
+
+  it("passes on class-transformer's options", async () => {
+    const schema = classSchema(Account, { transformOptions: { enableImplicitConversion: true } });
+    expect(await validate(schema, { id: '7', name: 'a' })).toEqual({ id: 7, name: 'a' });
+  });
+
+  it('checks each item of an array', async () => {
+    const schema = classSchema([Line], { whitelist: true });
+    expect(await validate(schema, [{ count: '1', price: 0 }])).toEqual([{ count: 1 }]);
+    await expect(validate(schema, [{ count: 1 }, { count: 'x' }, 5])).rejects.toMatchObject({
+      issues: [{ path: '1.count' }, { path: '2', message: expect.stringContaining('a number') }],
+    });
+    await expect(validate(schema, {})).rejects.toThrow('must be an array, not an object');
+    await expect(validate(schema, Array(150).fill(1))).rejects.toThrow(/; and 50 more$/);
+  });
+
+  it('types a topic', () => {
+    const [one, many] = [
+      defineTopic('a', classSchema(Line)),
+      defineTopic('a', classSchema([Line])),
+    ];
+    expectTypeOf<PayloadOf<typeof one>>().toEqualTypeOf<Line>();
+    expectTypeOf<InputOf<typeof many>>().toEqualTypeOf<Line[]>();
+    expect([one.name, many.name]).toEqual(['a', 'a']);
+  });
+
+  it.each([
+    [
+      Order,
+      { whiteList: true },
+      'classSchema(Order): Unknown option whiteList. Did you mean whitelist?',
+    ],
+    [Order, { groups: 'a' }, 'Option groups must be an array of strings'],
+    [Order, { forbidNonWhitelisted: true }, 'needs whitelist: true'],
+    [Order, { enableImplicitConversion: true }, 'belongs under transformOptions'],
+    [Order, { exceptionFactory: () => 1 }, 'is for ValidationPipe only'],
+    [Order, { transform: false }, 'always gives an instance'],
+    [z.string(), {}, 'takes a class'],
+    [[Order, Line], {}, 'takes a class'],
+    [undefined, {}, 'takes a class'],
+  ])('refuses a mistake (%#)', (type, options, message) => {
+    expect(() => classSchema(type as never, options as never)).toThrow(message);
   });
 });
 
