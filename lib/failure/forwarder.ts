@@ -14,6 +14,7 @@ import { deadLetterCopy, retryCopy, type Detail, type Failure } from '../wire/fo
 import { STEERING_HEADERS, without } from '../wire/headers.js';
 import { retryTopicName } from '../wire/names.js';
 import type { Unfinished } from './outcome.js';
+import { describeFailure, isPipeRejection } from './pipe-rejection.js';
 import { retainedBytes } from './retained-bytes.js';
 import type { RetryPolicy } from './retry-policy.js';
 import type { Source } from './source.js';
@@ -84,8 +85,14 @@ export class Forwarder {
 
   /** Says how `entry` is complete, or gives the write that must end first. That never rejects. */
   giveUp(entry: Entry, { error, answer }: Unfinished): Completion | Written {
-    const { source, settings, policy } = this.#config;
-    if (answer) return { kind: 'dismissed', reply: answer() };
+    const { source, settings, policy, log } = this.#config;
+    if (answer) {
+      // Nest does not log a pipe's rejection, and by default tells the caller nothing about it.
+      if (isPipeRejection(error)) {
+        log.warn(`The request ${source.name(entry.record)} is refused: ${describeFailure(error)}`);
+      }
+      return { kind: 'dismissed', reply: answer() };
+    }
     const origin = source.originOf(entry.record);
     const attempts = source.attemptsOf(entry);
     const failure = { origin, groupId: settings.groupId, attempts, error };
@@ -104,7 +111,7 @@ export class Forwarder {
 
   #skip(failure: Failure): void {
     const { events, log } = this.#config;
-    log.error(`${summary(failure)} and is skipped: ${describe(failure.error)}`);
+    log.error(`${summary(failure)} and is skipped: ${describeFailure(failure.error)}`);
     events.emit('skipped', { ...facts(failure), reason: 'exhausted', count: 1 });
   }
 
@@ -117,7 +124,7 @@ export class Forwarder {
     const dueAt = clock.now() + delayMs;
     const copy: MakeCopy = (record, detail) => retryCopy(record, failure, dueAt, detail);
     if (!(await this.#store(entry, failure, topic, 'retry', copy))) return false;
-    log.warn(`${summary(failure)} and moves to ${topic}: ${describe(failure.error)}`);
+    log.warn(`${summary(failure)} and moves to ${topic}: ${describeFailure(failure.error)}`);
     events.emit('retried', { ...facts(failure), delayMs, retryTopic: topic });
     return true;
   }
@@ -126,7 +133,9 @@ export class Forwarder {
     const { deadLetterTopic, events, log } = this.#config;
     const copy: MakeCopy = (record, detail) => deadLetterCopy(record, failure, detail);
     if (!(await this.#store(entry, failure, deadLetterTopic, 'dead-letter', copy))) return false;
-    log.error(`${summary(failure)} and moves to ${deadLetterTopic}: ${describe(failure.error)}`);
+    log.error(
+      `${summary(failure)} and moves to ${deadLetterTopic}: ${describeFailure(failure.error)}`,
+    );
     events.emit('dead-lettered', { ...facts(failure), deadLetterTopic });
     return true;
   }

@@ -1,6 +1,8 @@
 import { HttpException } from '@nestjs/common';
 import { RpcException } from '@nestjs/microservices';
 import { isOutageError } from '../outage/outage-error.js';
+import { describe, printable } from '../text.js';
+import { errorMessage } from '../wire/error-text.js';
 
 /** How Nest's Parse pipes, and the custom pipes in its manual, begin their messages. */
 const REJECTION = /^(Validation failed|The value passed as UUID|\[\d+\] item must be)/;
@@ -9,13 +11,30 @@ const NO_DETAILS = new Set<unknown>(['Bad Request', 'Not Acceptable', 'Unprocess
 
 /** Nest's pipes throw ordinary exceptions, which only their content tells from a handler's. */
 export function isPipeRejection(error: unknown): boolean {
+  try {
+    return isRejection(error);
+  } catch {
+    // Anything can be thrown, also an object that cannot be read.
+    return false;
+  }
+}
+
+function isRejection(error: unknown): boolean {
   if (isOutageError(error)) return false;
   if (error instanceof RpcException) {
     const content = error.getError();
-    return content instanceof HttpException ? isPipeRejection(content) : rejects(content);
+    return content instanceof HttpException ? isRejection(content) : rejects(content);
   }
   if (!(error instanceof HttpException) || error.getStatus() >= 500) return false;
   return NO_DETAILS.has(error.message) || rejects(error.getResponse());
+}
+
+/**
+ * A call's error as one safe line. A pipe's rejection names its fields. Other exceptions are not
+ * opened, since they may hold a whole response of another service.
+ */
+export function describeFailure(error: unknown): string {
+  return isPipeRejection(error) ? printable(errorMessage(error)) : describe(error);
 }
 
 /** What is wrong as a list, in a field or by field, or one of the messages above. */

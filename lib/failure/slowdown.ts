@@ -2,9 +2,9 @@ import type { Clock } from '../clock.js';
 import type { CallLimit } from '../engine/call-gate.js';
 import type { Entry } from '../engine/entry.js';
 import type { Job, Wait } from '../engine/job.js';
-import { describe } from '../text.js';
 import { HeldCalls } from './held-calls.js';
 import { isFailure, resultOf, type Failed, type Outcome } from './outcome.js';
+import { describeFailure } from './pipe-rejection.js';
 import { looksLikeOutage, type RetryPolicy } from './retry-policy.js';
 
 /** New records start freely until this many have failed, since so few are no sign of an outage. */
@@ -199,7 +199,7 @@ export class Slowdown implements CallLimit {
     streak.failedCalls++;
     if (isFirstCall) streak.firstCalls++;
     streak.lastFailureAt = now;
-    streak.lastError = describe(last.error);
+    streak.lastError = describeFailure(last.error);
     streak.looksLikeOutage = last.looksLikeOutage;
     this.#leader ??= job;
   }

@@ -1,8 +1,11 @@
 import type { ArgumentsHost } from '@nestjs/common';
 import { KafkaRetriableException } from '@nestjs/microservices';
+import { RpcContextCreator } from '@nestjs/microservices/context/rpc-context-creator.js';
 import { RpcExceptionsHandler } from '@nestjs/microservices/exceptions/rpc-exceptions-handler.js';
 import { throwError } from 'rxjs';
 import { NonRetriableError, RetryLaterError } from '../../errors.js';
+import { isPipeRejection } from '../../failure/pipe-rejection.js';
+import { noteRejectedField } from '../../wire/error-text.js';
 import { KafkaBatchContext } from './batch-context.js';
 import { KafkaRecordContext } from './record-context.js';
 
@@ -19,6 +22,7 @@ let watching = false;
 export function watchHandlerErrors(): void {
   if (watching) return;
   watching = true;
+  watchFieldPipes();
   const { prototype } = RpcExceptionsHandler;
   // eslint-disable-next-line @typescript-eslint/unbound-method -- applied to its instance below
   const { handle } = prototype;
@@ -32,6 +36,28 @@ export function watchHandlerErrors(): void {
       }
     }
     return handle.apply(this, args);
+  };
+}
+
+type RunPipes = (
+  value: unknown,
+  parameter?: { data?: unknown },
+  pipes?: unknown,
+) => Promise<unknown>;
+
+/** Notes which field the pipes of `@Payload('field')` have rejected. The error stays as it is. */
+function watchFieldPipes(): void {
+  const prototype = RpcContextCreator.prototype as unknown as { getParamValue?: RunPipes };
+  const { getParamValue } = prototype;
+  if (!getParamValue) return;
+  prototype.getParamValue = function (value, parameter, pipes) {
+    const result = getParamValue.call(this, value, parameter, pipes);
+    const field = parameter?.data;
+    if (typeof field !== 'string') return result;
+    return result.catch((error: unknown) => {
+      if (isPipeRejection(error)) noteRejectedField(error as object, field);
+      throw error;
+    });
   };
 }
 

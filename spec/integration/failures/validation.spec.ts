@@ -1,9 +1,13 @@
 import { setTimeout as sleep } from 'node:timers/promises';
+import { BadRequestException, Controller, ParseIntPipe, ValidationPipe } from '@nestjs/common';
+import { EventPattern, MessagePattern, Payload, RpcException } from '@nestjs/microservices';
 import { Type } from 'class-transformer';
 import { IsInt, IsString, ValidateNested } from 'class-validator';
 import {
+  classSchema,
   defineTopic,
   EventProcessor,
+  HandlerOptions,
   KafkaBatchClient,
   RequestProcessor,
 } from 'nestjs-kafka-transport';
@@ -11,8 +15,17 @@ import { firstValueFrom } from 'rxjs';
 import { describe, expect, it } from 'vitest';
 import { z } from 'zod';
 import { controller, onBatch, onEvent } from '../../support/app.js';
-import { brokers, readAll } from '../../support/kafka.js';
-import { consume, numbered, numbersIn, onEach, range, reasonOf, SHAPES } from './support.js';
+import { brokers, readAll, until } from '../../support/kafka.js';
+import {
+  consume,
+  logged,
+  numbered,
+  numbersIn,
+  onEach,
+  range,
+  reasonOf,
+  SHAPES,
+} from './support.js';
 
 class Address {
   @IsString() city: string;
@@ -119,6 +132,26 @@ describe.concurrent('a schema', () => {
     expect(app.events['dead-lettered']).toMatchObject([{ offset: 0, attempts: 1 }]);
   });
 
+  it("takes class-validator's options, on a handler, a topic and a client", async (test) => {
+    const [stripped, accepted] = [[], []];
+    const extra = { n: 0, admin: true, address: { city: 'Oslo' } };
+    const strict = classSchema(OrderDto, { whitelist: true, forbidNonWhitelisted: true });
+    const app = await consume(test, [JSON.stringify(extra), valid(1)], (topic) => [
+      onEvent(topic, (order) => void stripped.push(order), {
+        schema: classSchema(OrderDto, { whitelist: true }),
+      }),
+      onEvent(defineTopic(topic, strict), ({ n }) => void accepted.push(n)),
+    ]);
+    await app.done();
+    expect(stripped).toEqual([0, 1].map((n) => ({ n, address: { city: 'Oslo' } })));
+    expect(accepted).toEqual([1]);
+    expect((await readAll(app.dlq)).map(reasonOf)).toEqual([
+      'Validation failed: admin: property admin should not exist',
+    ]);
+    const sent = firstValueFrom(clientFor(test).emit(defineTopic(app.topic, strict), extra));
+    await expect(sent).rejects.toMatchObject({ issues: [{ path: 'admin' }] });
+  });
+
   it('gives an invalid request an error reply, or stops it before it is published', async (test) => {
     const app = await consume(test, [], (topic) =>
       controller(({ n }) => ({ next: n + 1 }), RequestProcessor(defineTopic(topic, OrderDto))),
@@ -135,5 +168,73 @@ describe.concurrent('a schema', () => {
     await app.done(2);
     expect(await readAll(app.topic)).toHaveLength(2);
     expect(app.events['dead-lettered']).toEqual([]);
+  });
+});
+
+describe.concurrent("a pipe's rejection", () => {
+  function piped(decorator, parameter, options = {}) {
+    @Controller()
+    class Handlers {
+      @decorator
+      @HandlerOptions(options)
+      handle(@parameter _order: OrderDto) {}
+    }
+    return Handlers;
+  }
+  const validating = (options = {}) => Payload(new ValidationPipe(options));
+  const throwing = (exceptionFactory) => validating({ exceptionFactory });
+  const zodPipe = {
+    transform(value) {
+      const { error } = Order.safeParse(value, { reportInput: true });
+      throw new BadRequestException({ message: 'Validation failed', errors: error.issues });
+    },
+  };
+  const PRIVATE = '{"n":"private","address":{"city":5}}';
+  const BOTH = /\bn\b.*address\.city/;
+
+  it.for([
+    ['ValidationPipe', validating(), BOTH],
+    ['its grouped format', validating({ errorFormat: 'grouped' }), BOTH],
+    ['an RpcException', throwing((errors) => new RpcException(errors)), BOTH],
+    ['errors in a field', throwing((errors) => new RpcException({ code: 3, errors })), BOTH],
+    ['a zod pipe', Payload(zodPipe), BOTH],
+    ['a pipe on one field', Payload('n', ParseIntPipe), /\bn: Validation failed \(numeric/],
+  ] as const)('by %s names the fields, and not their values', async ([, pipe, fields], test) => {
+    const app = await consume(test, [PRIVATE], (topic) => piped(EventPattern(topic), pipe));
+    await app.done();
+    const line = await until(() => logged(`moves to ${app.dlq}`)[0]);
+    for (const text of [line, reasonOf((await readAll(app.dlq))[0])]) {
+      expect(text).toMatch(fields);
+      expect(text).not.toContain('private');
+    }
+  });
+
+  it('is bounded and stays text, also when the record is skipped', async (test) => {
+    const names = range(2000).map((n) => [`\n\u001b[2Jfield${n}`, n]);
+    const pipe = validating({ whitelist: true, forbidNonWhitelisted: true });
+    const app = await consume(test, [JSON.stringify(Object.fromEntries(names))], (topic) =>
+      piped(EventPattern(topic), pipe, { onExhausted: 'skip' }),
+    );
+    await app.done();
+    const [line] = logged(app.topic, 'is skipped');
+    expect(line).toContain('property \\u000a\\u001b[2Jfield0 should not exist');
+    expect(line).not.toMatch(/\p{Cc}/u);
+    expect(line.length).toBeLessThan(2000);
+  });
+
+  it('is logged for a request, whose caller is told nothing', async (test) => {
+    const app = await consume(test, [], (topic) => piped(MessagePattern(topic), validating()));
+    const reply = firstValueFrom(clientFor(test).send(app.topic, JSON.parse(PRIVATE)));
+    await expect(reply).rejects.toMatchObject({ message: 'Internal server error' });
+    expect(logged(app.topic, 'is refused')).toEqual([expect.stringMatching(BOTH)]);
+  });
+
+  it('is the only exception that the log opens', async (test) => {
+    const error = new BadRequestException({ message: 'No stock', token: 'private' });
+    const app = await consume(test, [valid(0)], (topic) =>
+      onEvent(topic, () => Promise.reject(error), { retry: { attempts: 1 }, onExhausted: 'skip' }),
+    );
+    await app.done();
+    expect(logged(app.topic, 'is skipped')).toEqual([expect.stringMatching(/: No stock$/)]);
   });
 });
