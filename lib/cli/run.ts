@@ -17,10 +17,15 @@ const ACTIONS: Record<CommandName, () => Promise<(context: Context) => Promise<n
   lag: async () => (await import('./inspect.js')).lag,
 };
 
-async function dispatch(args: readonly string[], env: Environment, out: Output): Promise<number> {
+async function dispatch(
+  args: readonly string[],
+  env: Environment,
+  out: Output,
+  warn: (message: string) => void,
+): Promise<number> {
   const request = parseArguments(args);
   if (request.kind === 'command') {
-    const options = connectionOptions(request.flags, env);
+    const options = connectionOptions(request.flags, env, warn);
     const action = await ACTIONS[request.command]();
     return action({ ...request, options, out });
   }
@@ -32,15 +37,22 @@ async function dispatch(args: readonly string[], env: Environment, out: Output):
 /** Runs a command line, and resolves with its exit code. */
 export async function run(args: readonly string[], env: Environment): Promise<number> {
   const errors = new Output(process.stderr);
+  const json = args.includes('--json');
+  const warn = (message: string): void => {
+    const written = json
+      ? errors.json({ type: 'warning', message })
+      : errors.lines([`nest-kafka: warning: ${message}`]);
+    written.catch(() => undefined);
+  };
   try {
-    return await dispatch(args, env, new Output(process.stdout));
+    return await dispatch(args, env, new Output(process.stdout), warn);
   } catch (error) {
     if (error instanceof OutputClosed) return EXIT.ok;
     const message = messageOf(error);
     const code = [error, (error as Error).cause].find(
       (one) => one instanceof KafkaTransportError,
     )?.code;
-    const written = args.includes('--json')
+    const written = json
       ? errors.json({ type: 'error', code, message })
       : errors.lines([`nest-kafka: ${message}`]);
     await written.catch(() => undefined);

@@ -1,6 +1,7 @@
 import { hasCode } from '../errors.js';
-import { variableNamed, type Environment } from '../options/env/variables.js';
-import { kafkaOptionsFromEnv } from '../options/env.js';
+import { readOptions } from '../options/env/options.js';
+import { variableNamed, Variables, type Environment } from '../options/env/variables.js';
+import { warningsAbout } from '../options/env/warnings.js';
 import { invalidOptions } from '../options/rules.js';
 import type { KafkaBatchClientOptions } from '../options/types.js';
 import { CONNECTION_FLAGS } from './grammar.js';
@@ -9,6 +10,7 @@ import { CONNECTION_FLAGS } from './grammar.js';
 export function connectionOptions(
   flags: ReadonlyMap<string, string>,
   env: Environment,
+  warn: (message: string) => void,
 ): KafkaBatchClientOptions {
   const overrides = [...flags].flatMap(([name, value]) => {
     const variables = CONNECTION_FLAGS[name]?.variables;
@@ -20,7 +22,12 @@ export function connectionOptions(
     ...overrides.map(({ variables, value }) => [variables[0], value] as const),
   ]);
   try {
-    const { client, producer } = kafkaOptionsFromEnv(merged);
+    const variables = new Variables(merged);
+    for (const { variable, message } of warningsAbout(variables)) {
+      // No command joins the group that the variables name.
+      if (!variable?.startsWith('KAFKA_GROUP_')) warn(message);
+    }
+    const { client, producer } = readOptions(variables);
     return {
       // Somebody is waiting, so an absent broker is reported within seconds.
       client: { clientId: 'nest-kafka', connectionTimeout: 5000, retry: { retries: 3 }, ...client },

@@ -3,6 +3,7 @@ import { distance } from 'fastest-levenshtein';
 import type { KafkaTransportError } from '../../errors.js';
 import { printable } from '../../text.js';
 import { invalidOptions } from '../rules.js';
+import { meaningOf } from './other-names.js';
 
 export type Environment = Readonly<Record<string, string | undefined>>;
 
@@ -49,6 +50,13 @@ const CANONICAL = new Map(
   ),
 );
 const QUOTED = /^(?:"(.*)"|'(.*)'|“(.*)”|‘(.*)’)$/s;
+/** Docker's and systemd's env files leave a comment in the value, where dotenv removes it. */
+const COMMENT = /\s#.*/g;
+/** These can hold no "#". In any other value it may be meant, and a PEM may have comments. */
+const NEVER_WITH_HASH =
+  /BROKERS|INSTANCE_ID|PROTOCOL|ASSIGNOR|SSL$|SERVERNAME|REJECT|MECHANISM|PRESET|REGION/;
+const PEM = /_(?:CA|CERT|KEY)$/;
+const NEXT_LINE = /[\r\n]\s*KAFKA_\w+\s*=/i;
 const MAX_FILE_BYTES = 4 * 1024 * 1024;
 // Shorter names are too near to others' variables, such as KAFKA_URL to KAFKA_SSL.
 const SHORTEST_CORRECTED = 12;
@@ -95,24 +103,27 @@ export function decodeText(bytes: Buffer): string | undefined {
 
 /** The environment as people type it. No error from here shows a value that may be a secret. */
 export class Variables {
+  /** The names of the variables that have a value, but are none of ours. */
+  readonly others: string[] = [];
+  /** The names of those of ours whose value may end in a comment. */
+  readonly commented: string[] = [];
   readonly #found = new Map<Variable, { name: string; value: string }>();
 
   constructor(env: Environment) {
-    const unknown: string[] = [];
     for (const [typed, raw] of Object.entries(env)) {
       // A validated ConfigService hands over booleans and numbers too.
-      const value = unquote(String((raw as string | number | boolean | undefined) ?? ''));
+      const text = String((raw as string | number | boolean | undefined) ?? '');
+      const variable = variableNamed(typed);
+      const value = variable ? this.#valueOf(variable, typed.trim(), text) : unquote(text);
       if (value === '') continue;
-      const name = typed.trim().toUpperCase();
-      const variable = variableNamed(name);
       const earlier = variable && this.#found.get(variable);
       if (earlier && earlier.value !== value) {
         throw invalidOptions(`${earlier.name} and ${typed} are one setting, but differ. Keep one`);
       }
       if (variable) this.#found.set(variable, { name: typed.trim(), value });
-      else if (name.startsWith('KAF')) unknown.push(name);
+      else this.others.push(typed.trim());
     }
-    for (const name of unknown) this.#refuseMisspelt(name);
+    for (const name of this.others) this.#refuseMisspelt(name.toUpperCase());
   }
 
   get(variable: Variable): string | undefined {
@@ -162,6 +173,18 @@ export class Variables {
     throw this.error(content.from, 'names a file that must hold one line, the secret');
   }
 
+  #valueOf(variable: Variable, name: string, text: string): string {
+    if (NEXT_LINE.test(text)) {
+      throw invalidOptions(
+        `${name} runs on into the next line's variable. Check the file's line ends and quotes`,
+      );
+    }
+    if (NEVER_WITH_HASH.test(variable)) return unquote(text.replace(COMMENT, ''));
+    const isQuoted = QUOTED.test(text.trim());
+    if (!isQuoted && !PEM.test(variable) && text.search(COMMENT) >= 0) this.commented.push(name);
+    return unquote(text);
+  }
+
   #read(variable: Variable, path: string): Buffer {
     let problem: string;
     try {
@@ -181,13 +204,15 @@ export class Variables {
 
   /** Other software has KAFKA_ variables too, so only a near miss of an unset one is refused. */
   #refuseMisspelt(name: string): void {
-    if (name.length < SHORTEST_CORRECTED) return;
+    if (!name.startsWith('KAF') || name.length < SHORTEST_CORRECTED) return;
     const near = [...CANONICAL]
       .map(([known, variable]) => ({ known, variable, apart: distance(name, known) }))
       .filter(({ known, apart }) => apart <= 2 && !name.startsWith(known))
       .sort((a, b) => a.apart - b.apart)[0];
-    if (near && !this.#found.has(near.variable)) {
-      throw invalidOptions(`Unknown variable ${printable(name)}. Did you mean ${near.known}?`);
-    }
+    if (!near || this.#found.has(near.variable)) return;
+    // KAFKA_SASL_ENABLED is one letter from KAFKA_SSL_ENABLED, but says something else.
+    const meant = meaningOf(name)?.variables;
+    if (meant && !meant.includes(near.variable)) return;
+    throw invalidOptions(`Unknown variable ${printable(name)}. Did you mean ${near.known}?`);
   }
 }

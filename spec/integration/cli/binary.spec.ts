@@ -45,6 +45,22 @@ describe.concurrent('nest-kafka', () => {
     });
   });
 
+  it('warns about a variable that it does not read, as text or as JSON', async (test) => {
+    const env = { KAFKA_URL: 'hunter2', KAFKA_USE_SSL: 'hunter2', KAFKA_CONSUMER_GROUP: 'billing' };
+    const [text, json] = await Promise.all([
+      cli(test, ['lag', '--brokers', brokers().join(), '--group', unique()], env),
+      cli(test, ['lag', '--json', '--ssl'], env),
+    ]);
+    const unread = 'is set, but this transport does not read it. Did you mean';
+    test
+      .expect(text.stderr.split('\n').filter((line) => line.includes('warning')))
+      .toEqual([`nest-kafka: warning: KAFKA_USE_SSL ${unread} KAFKA_SSL?`]);
+    test.expect(jsonLines(json.stderr)).toMatchObject([
+      { type: 'warning', message: `KAFKA_URL ${unread} KAFKA_BROKERS?` },
+      { type: 'error', code: 'INVALID_OPTIONS' },
+    ]);
+  });
+
   it('gives up on a broker that does not answer, and prints no secret', async (test) => {
     const server = createServer((socket) => socket.destroy()).listen(0, '127.0.0.1');
     test.onTestFinished(() => void server.close());

@@ -91,7 +91,8 @@ describe('values', () => {
 });
 
 describe('connection flags', () => {
-  const options = (flags, env) => connectionOptions(new Map(Object.entries(flags)), env);
+  const options = (flags, env) =>
+    connectionOptions(new Map(Object.entries(flags)), env, expect.unreachable);
 
   it('override a variable under any name, and a secret with its file', ({ onTestFinished }) => {
     const folder = mkdtempSync(join(tmpdir(), 'cli-'));

@@ -211,6 +211,7 @@ it('reads the group options, with or without a group id', () => {
 it.each<[Env, string]>([
   [{ KAFKA_GROUP_INSTANCE_ID: '$(POD_NAME)' }, 'KAFKA_GROUP_INSTANCE_ID must be up to 249'],
   [{ KAFKA_GROUP_PROTOCOL: 'new' }, 'KAFKA_GROUP_PROTOCOL must be one of classic, consumer'],
+  [{ KAFKA_GROUP_ID: 'g\rKAFKA_PASSWORD=hunter2' }, 'KAFKA_GROUP_ID runs on into the next line'],
   [{ KAFKA_BROKERS: ' , ' }, 'KAFKA_BROKERS must list at least one broker'],
   [{ KAFKA_BROKERS: 'a:1,b' }, 'KAFKA_BROKERS has an entry, number 2 ("b"), that is not host:port'],
   [{ KAFKA_BROKERS: 'https://a:1' }, 'number 1 ("https://a:1")'],
