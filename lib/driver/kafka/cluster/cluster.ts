@@ -7,6 +7,8 @@ import { logInto } from '../kafkajs/logging.js';
 import { asFault, Fault, isLinkFault } from '../protocol/faults.js';
 import { metadata, type Address, type Metadata } from '../protocol/requests/cluster.js';
 import type { Request } from '../protocol/requests/request.js';
+import { Advertisements, withoutNote } from './advertisements.js';
+import { ConnectionLog } from './connection-log.js';
 import { ignore, Lifetime } from './lifetime.js';
 import { addressText, type LinkHost } from './link.js';
 import { Links } from './links.js';
@@ -45,6 +47,8 @@ export class Cluster implements LinkHost {
   readonly links = new Links(this, this.life);
   /** Where this client's members of each group were last answered. */
   readonly groupCoordinators = new Map<string, Address>();
+  readonly advertisements = new Advertisements();
+  readonly connectionLog: ConnectionLog;
   readonly #topology = new Topology();
   readonly #watchers: ((error?: Error) => void)[] = [];
   readonly #topicWatchers: ((topic: string) => void)[] = [];
@@ -58,6 +62,7 @@ export class Cluster implements LinkHost {
   constructor({ client, log }: DriverConfig) {
     this.config = client;
     this.log = log;
+    this.connectionLog = new ConnectionLog(log, this.life, this.advertisements);
     this.client = new Client({ ...client, logCreator: client.logCreator ?? logInto(log) });
     const enforced = client.enforceRequestTimeout ?? true;
     this.requestTimeout = enforced ? (client.requestTimeout ?? 30_000) : Infinity;
@@ -139,13 +144,16 @@ export class Cluster implements LinkHost {
   /** Tries each known broker once, then each of `client.brokers`. */
   async askAny<T>(request: Request<T>): Promise<T> {
     const faults = new Map<string, Fault>();
+    let reusedLink = false;
     for await (const address of this.#candidates(faults)) {
       if (faults.has(addressText(address))) continue;
       try {
+        reusedLink ||= this.links.to(address).open;
         const answer = await this.#ask(address, request);
         if (address !== this.#favourite?.address) {
           this.#favourite = { address, until: performance.now() + FAVOUR_MS };
         }
+        this.connectionLog.onClusterUp();
         return answer;
       } catch (error) {
         const fault = asFault(error);
@@ -158,19 +166,25 @@ export class Cluster implements LinkHost {
     this.life.check();
     this.#favourite = undefined;
     const all = [...faults.values()];
-    const reasons = all.map(({ message }) => message).join('; ') || 'client.brokers is empty.';
+    const reasons =
+      all.map(({ message }) => withoutNote(message)).join('; ') || 'client.brokers is empty.';
     const fault =
       all.find(({ code }) => code === 'AUTHENTICATION_FAILED') ??
       new Fault('CONNECTION_FAILED', `No Kafka broker can be reached. ${reasons}`, {
         retriable: all.some(({ retriable }) => retriable),
       });
+    // An old connection that breaks is no outage yet. The next try dials, and learns the cause.
+    if (!reusedLink) this.connectionLog.onClusterDown(fault);
     if (!this.#down) this.#report(fault);
     if (this.#topology.brokers.size > 0) void this.#probe();
     throw fault;
   }
 
   async #ask<T>(broker: Address, request: Request<T>): Promise<T> {
-    return this.links.to(broker).send(request, Math.min(this.requestTimeout, LOOKUP_TIMEOUT_MS));
+    const timeoutMs = Math.min(this.requestTimeout, LOOKUP_TIMEOUT_MS);
+    const answer = await this.links.to(broker).send(request, timeoutMs);
+    if (request.name === 'Metadata') this.advertisements.record(broker, answer as Metadata);
+    return answer;
   }
 
   #shareRefresh(topics: readonly string[], doubted: boolean): Promise<Survey> {
@@ -223,7 +237,9 @@ export class Cluster implements LinkHost {
       const seeds = Array.isArray(brokers)
         ? brokers
         : await this.life.guard(Promise.resolve(brokers()));
-      yield* seeds.map(parseAddress);
+      const addresses = seeds.map(parseAddress);
+      for (const address of addresses) this.advertisements.trust(addressText(address));
+      yield* addresses;
     } catch (error) {
       const message = `client.brokers failed: ${describe(error)}`;
       faults.set('', new Fault('CONNECTION_FAILED', message, { retriable: true }));
