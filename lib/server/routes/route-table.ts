@@ -68,6 +68,10 @@ export class RouteTable {
     this.#log = log;
   }
 
+  get handlers(): Handler[] {
+    return [...this.groups.values()].flatMap(({ all }) => all.flatMap(({ handlers }) => handlers));
+  }
+
   add(given: unknown, callback: Callback, isEvent: boolean, extras: Record<string, unknown>): void {
     const declared = declarationOf(extras);
     const plain = isAddedHandlerPlain();
