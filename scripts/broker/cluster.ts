@@ -8,7 +8,7 @@ import { classpath } from './maven.js';
 import { freePort } from './ports.js';
 import { wakeCoordinators } from './probe.js';
 import { commonProperties, JVM_FLAGS, printProgress } from './settings.js';
-import type { LaunchOptions, Properties } from './settings.js';
+import type { LaunchOptions, Progress, Properties } from './settings.js';
 import { kafkaVersion } from './version.js';
 import { Workspace } from './workspace.js';
 
@@ -67,10 +67,7 @@ export async function startCluster<Listener extends string = never>(
   const { nodes: size = 1, tuning = 'start-up', progress = printProgress } = options;
   const version = kafkaVersion(options.version);
   const command = await findJava();
-  const jars = await classpath(
-    [`org.apache.kafka:kafka_2.13:${version}`, 'org.slf4j:slf4j-simple:1.7.36'],
-    progress,
-  );
+  const jars = await brokerJars(version, progress);
   const flags = [
     ...JVM_FLAGS[tuning],
     '-XX:-UsePerfData',
@@ -148,6 +145,12 @@ export async function startCluster<Listener extends string = never>(
     },
     stop,
   };
+}
+
+/** The class path of a broker that logs to standard error. */
+export function brokerJars(version: string, progress?: Progress): Promise<string> {
+  const artifacts = [`org.apache.kafka:kafka_2.13:${version}`, 'org.slf4j:slf4j-simple:1.7.36'];
+  return classpath(artifacts, progress);
 }
 
 /** An address on every node for each listener. */

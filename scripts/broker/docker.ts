@@ -1,12 +1,13 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { GenericContainer, getContainerRuntimeClient, Wait } from 'testcontainers';
+import { withOutput } from './errors.js';
+import { CLIENT_PORT, imageEnvironment, STARTED } from './image.js';
 import { freePort } from './ports.js';
 import { wakeCoordinators } from './probe.js';
-import { commonProperties, JVM_FLAGS, printProgress } from './settings.js';
-import type { LaunchOptions, Properties } from './settings.js';
+import { printProgress, type LaunchOptions } from './settings.js';
 
-const CLIENT_PORT = 9092;
 const ANSWER_TIMEOUT_MS = 20_000;
+const KEPT_OUTPUT_LENGTH = 64 * 1024;
 
 /** The host on which containers publish their ports, if a Docker engine answers. */
 export function dockerHost(): Promise<string | undefined> {
@@ -38,50 +39,35 @@ export async function startContainer(
   host: string,
   options: LaunchOptions & { version: string },
 ): Promise<{ brokers: string[]; stop(): Promise<void> }> {
-  const { version, tuning = 'start-up', progress = printProgress } = options;
+  const { version, progress = printProgress } = options;
   const port = await freePort();
-  const brokers = [`${host}:${port}`];
-  const properties: Properties = {
-    ...commonProperties(1),
-    'node.id': 1,
-    'controller.quorum.voters': '1@localhost:9093',
-    // The published address does not exist inside the container, so the broker has its own.
-    listeners: `CLIENT://:${CLIENT_PORT},CONTROLLER://localhost:9093,INTERNAL://localhost:9094`,
-    'advertised.listeners': `CLIENT://${host}:${port},INTERNAL://localhost:9094`,
-    'listener.security.protocol.map': 'CLIENT:PLAINTEXT,CONTROLLER:PLAINTEXT,INTERNAL:PLAINTEXT',
-    'inter.broker.listener.name': 'INTERNAL',
-    ...options.properties,
+  const address = `${host}:${port}`;
+  let output = '';
+  const keep = (text: string | Buffer): void => {
+    output = (output + text.toString()).slice(-KEPT_OUTPUT_LENGTH);
   };
 
   progress(`Starting Apache Kafka ${version} in Docker (the first run pulls its image)...`);
   const container = await new KafkaContainer(`apache/kafka:${version}`)
     .publishedOn(host, port)
-    .withEnvironment({
-      ...environment(properties),
-      // The image picks the collector itself, and the JVM refuses a second choice.
-      KAFKA_HEAP_OPTS: JVM_FLAGS[tuning].filter((flag) => flag.startsWith('-Xm')).join(' '),
-    })
-    .withWaitStrategy(Wait.forLogMessage(/Kafka Server started/))
+    .withEnvironment(imageEnvironment(address, options))
+    .withLogConsumer((stream) => stream.on('data', keep))
+    .withWaitStrategy(Wait.forLogMessage(STARTED))
     .withStartupTimeout(180_000)
-    .start();
+    .start()
+    .catch((error: unknown) => {
+      // testcontainers says only that its wait failed, and removes the container with its log.
+      throw output && error instanceof Error ? withOutput(error.message, output, error) : error;
+    });
   const stop = async (): Promise<void> => {
     await container.stop();
   };
   try {
-    await wakeCoordinators(brokers);
-  } catch (error) {
-    await stop();
-    throw error;
+    await wakeCoordinators([address]);
+  } catch (cause) {
+    // A failure to stop it must not hide why it is of no use.
+    await stop().catch(() => undefined);
+    throw new Error(`Its broker does not answer at ${address}: ${String(cause)}`, { cause });
   }
-  return { brokers, stop };
-}
-
-/** The image's spelling of broker properties. */
-function environment(properties: Properties): Record<string, string> {
-  return Object.fromEntries(
-    Object.entries(properties).map(([name, value]) => {
-      const spelt = name.replaceAll('_', '__').replaceAll('-', '___').replaceAll('.', '_');
-      return [`KAFKA_${spelt.toUpperCase()}`, String(value)];
-    }),
-  );
+  return { brokers: [address], stop };
 }

@@ -5,6 +5,7 @@ import { rm } from 'node:fs/promises';
 import { createRequire } from 'node:module';
 import { join } from 'node:path';
 import { fileURLToPath, pathToFileURL } from 'node:url';
+import { withOutput } from './errors.js';
 
 const TSX = pathToFileURL(createRequire(import.meta.url).resolve('tsx')).href;
 const REAPER = fileURLToPath(new URL('reaper.ts', import.meta.url));
@@ -74,9 +75,7 @@ export class Workspace {
 
   /** Quotes the log, which is removed with the folder. */
   failure(logName: string, what: string, cause?: unknown): Error {
-    const lines = this.log(logName).trim().split('\n');
-    const tail = lines.filter((line) => !/^\s+at /.test(line)).slice(-20);
-    return new Error(`${what}. Its last output:\n${tail.join('\n')}`, { cause });
+    return withOutput(what, this.log(logName), cause);
   }
 
   async close(): Promise<void> {

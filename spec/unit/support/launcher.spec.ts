@@ -1,11 +1,20 @@
 import { mkdirSync, mkdtempSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { dirname, join } from 'node:path';
+import { PassThrough } from 'node:stream';
+import { setImmediate as turn } from 'node:timers/promises';
 import { afterEach, beforeEach, describe, expect, it, vi } from 'vitest';
+import { startCluster } from '../../../scripts/broker/cluster.js';
 import { classpath, kafkaVersion } from '../../../scripts/broker/index.js';
 import { NoBrokerError, startBroker } from '../../../scripts/broker/index.js';
+import { wakeCoordinators } from '../../../scripts/broker/probe.js';
 
-const docker = vi.hoisted(() => ({ answers: false, started: [] as any[], stopped: 0 }));
+const docker = vi.hoisted(() => ({
+  answers: false,
+  started: [] as any[],
+  stopped: 0,
+  onStart: undefined as ((container: any) => unknown) | undefined,
+}));
 
 // The real container builder, with no engine behind it.
 vi.mock('testcontainers', async (original) => {
@@ -19,12 +28,14 @@ vi.mock('testcontainers', async (original) => {
     GenericContainer: class extends real.GenericContainer {
       override async start(): Promise<any> {
         docker.started.push(this);
+        await docker.onStart?.(this);
         return { stop: async () => docker.stopped++ };
       }
     },
   };
 });
 vi.mock('../../../scripts/broker/probe.js');
+vi.mock('../../../scripts/broker/cluster.js', { spy: true });
 
 const progress = () => undefined;
 let machine: string;
@@ -44,7 +55,7 @@ beforeEach(() => {
   for (const name of ['JAVA_HOME', 'KAFKA_BROKERS', 'KAFKA_RUNTIME', 'KAFKA_VERSION']) {
     vi.stubEnv(name, undefined);
   }
-  Object.assign(docker, { answers: false, started: [], stopped: 0 });
+  Object.assign(docker, { answers: false, started: [], stopped: 0, onStart: undefined });
 });
 
 afterEach(() => {
@@ -85,17 +96,61 @@ describe('startBroker', () => {
     const error = await startBroker({ progress }).catch((error) => error);
     expect(error).toBeInstanceOf(NoBrokerError);
     expect(error.message).toMatch(lack);
-    expect(error.message).toMatch(/apt-get install.*Docker.*KAFKA_BROKERS/);
+    expect(error.message).toMatch(/No Docker engine answers.*apt-get install.*KAFKA_BROKERS/s);
   });
 
   it('keeps to KAFKA_RUNTIME', async () => {
     vi.stubEnv('KAFKA_RUNTIME', 'docker');
-    await expect(startBroker()).rejects.toThrow('no Docker engine answers');
+    await expect(startBroker()).rejects.toThrow('No Docker engine answers');
     docker.answers = true;
     vi.stubEnv('KAFKA_RUNTIME', 'jvm');
     await expect(startBroker()).rejects.toThrow('no Java');
     vi.stubEnv('KAFKA_RUNTIME', 'podman');
     await expect(startBroker()).rejects.toThrow('must be docker or jvm, not "podman"');
+  });
+});
+
+describe('a container that cannot start', () => {
+  const refusePull = () => Promise.reject(new Error('pull access denied'));
+  async function exitEarly({ logConsumer }) {
+    const log = new PassThrough();
+    logConsumer(log);
+    log.end('===> Launching ...\nThere is insufficient memory\n\tat kafka.Kafka.main\n');
+    await turn();
+    throw new Error('Log stream ended');
+  }
+  const hidePort = () => vi.mocked(wakeCoordinators).mockRejectedValueOnce(new Error('refused'));
+
+  it.each([
+    ['its image cannot be pulled', refusePull, /in Docker. pull access denied$/, 0],
+    ['it exits', exitEarly, /in Docker. Log stream ended.*insufficient memory$/s, 0],
+    ['its port is out of reach', hidePort, /does not answer at 127.0.0.1:\d+: .*refused$/, 1],
+  ])('gives way to the JVM, and says that %s', async (_, onStart, reason, stopped) => {
+    Object.assign(docker, { answers: true, onStart });
+    const cluster: any = { brokers: ['127.0.0.1:1'], node: () => ({ pid: 7 }) };
+    vi.mocked(startCluster).mockResolvedValueOnce(cluster);
+    const lines: string[] = [];
+    const broker = await startBroker({ progress: (line) => lines.push(line) });
+    expect(broker).toMatchObject({ source: 'jvm', brokers: cluster.brokers });
+    expect(lines.at(-1)).toMatch(reason);
+    expect(docker.stopped).toBe(stopped);
+  });
+
+  it('leaves the demo free to go on without a broker if the JVM fails too', async () => {
+    Object.assign(docker, { answers: true, onStart: refusePull });
+    install('java', `echo 'openjdk version "21.0.2"' >&2`);
+    install('mvn', 'echo connection reset && exit 1');
+    const error = await startBroker({ progress }).catch((error) => error);
+    expect(error).toBeInstanceOf(NoBrokerError);
+    expect(error.message).toMatch(/pull access denied.*Maven failed.*connection reset/s);
+  });
+
+  it('is not replaced under KAFKA_RUNTIME=docker', async () => {
+    Object.assign(docker, { answers: true, onStart: refusePull });
+    vi.stubEnv('KAFKA_RUNTIME', 'docker');
+    vi.mocked(startCluster).mockClear();
+    await expect(startBroker({ progress })).rejects.toThrow('pull access denied');
+    expect(startCluster).not.toHaveBeenCalled();
   });
 });
 
