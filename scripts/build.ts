@@ -5,6 +5,7 @@ import { once } from 'node:events';
 import { chmodSync, cpSync, rmSync, writeFileSync } from 'node:fs';
 import { createRequire } from 'node:module';
 import { fileURLToPath } from 'node:url';
+import { inlineZstd } from './inline-zstd.js';
 
 const tsc = createRequire(import.meta.url).resolve('typescript/bin/tsc');
 
@@ -19,6 +20,7 @@ process.chdir(fileURLToPath(new URL('..', import.meta.url)));
 rmSync('dist', { recursive: true, force: true });
 const results = await Promise.all(['tsconfig.esm.json', 'tsconfig.cjs.json'].map(compile));
 if (results.includes(false)) process.exit(1);
+await Promise.all([inlineZstd('esm'), inlineZstd('cjs')]);
 // The declarations of the two builds are the same text.
 cpSync('dist/esm', 'dist/cjs', { recursive: true, filter: (path) => !path.endsWith('.js') });
 writeFileSync('dist/cjs/package.json', '{ "type": "commonjs" }\n');

@@ -1,4 +1,4 @@
-import { crc32 } from '@node-rs/crc32';
+import { crc32 } from 'node:zlib';
 
 /*
  * Version 1: `nkt1`, then, if records beyond the commit are finished, `:` and base64url of

@@ -8,7 +8,7 @@ import { loadZstd } from './zstd.js';
 
 interface Entry {
   readonly name: string;
-  readonly load?: () => Promise<Codec>;
+  readonly load?: () => Codec | Promise<Codec>;
   codec?: Codec;
   loading?: Promise<void> | undefined;
   failure?: KafkaTransportError;
@@ -28,9 +28,9 @@ export function loadCodec(compression: number): Promise<void> | undefined {
   const entry = entries[compression];
   if (!entry) return Promise.reject(unknownType(compression));
   if (entry.codec) return undefined;
-  entry.loading ??= entry.load?.().then(
+  entry.loading ??= Promise.resolve(entry.load?.()).then(
     (codec) => {
-      entry.codec = explained(entry.name, codec);
+      entry.codec = codec && explained(entry.name, codec);
     },
     (cause: unknown) => {
       const message = `The ${entry.name} codec failed to load: ${messageOf(cause)}`;

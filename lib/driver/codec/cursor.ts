@@ -1,4 +1,3 @@
-import { crc32c } from '@node-rs/crc32';
 import { KafkaTransportError } from '../../errors.js';
 import { messageOf } from '../../text.js';
 import type { EpochRun } from '../log-history.js';
@@ -7,6 +6,7 @@ import { AbortedWork, type AbortedTransaction } from './aborted-work.js';
 import { BatchReader } from './batch-reader.js';
 import { TooLarge } from './codec.js';
 import { loadCodec } from './compression.js';
+import { crc32c } from './crc32c.js';
 import * as layout from './layout.js';
 import * as old from './old-message.js';
 

@@ -1,6 +1,6 @@
-import { crc32c } from '@node-rs/crc32';
 import type { OutboundRecord } from '../records.js';
 import { codecFor } from './compression.js';
+import { crc32c } from './crc32c.js';
 import * as layout from './layout.js';
 
 export interface BatchOptions {

@@ -1,9 +1,9 @@
-import { crc32 } from '@node-rs/crc32';
+import { crc32 } from 'node:zlib';
 import { RECORD_OVERHEAD, type InboundRecord } from '../records.js';
 import { malformed, NO_HEADERS, outOfOrder } from './batch-reader.js';
 import { codecFor } from './compression.js';
 import * as layout from './layout.js';
-import { withSoundHeader } from './lz4-header.js';
+import { withSoundHeader } from './lz4-frame.js';
 
 /*
  * Message formats 0 and 1, from before Kafka 0.11. A message has its offset, length and format

@@ -1,4 +1,7 @@
+import type * as Native from 'snappy';
 import { join, TooLarge, type Codec } from './codec.js';
+import { nativePackage } from './native.cjs';
+import { compressBlock, decompressBlock } from './portable/snappy.js';
 
 /** Java clients frame their blocks: this mark, two version numbers, then sized blocks. */
 const XERIAL_MARK = Buffer.from('\x82SNAPPY\0', 'latin1');
@@ -6,15 +9,19 @@ const XERIAL_HEADER_BYTES = 16;
 /** At best, three bytes stand for 64. */
 const MAX_RATIO = 22;
 
-export async function loadSnappy(): Promise<Codec> {
-  const { compressSync, uncompressSync } = await import('snappy');
+export function loadSnappy(): Codec {
+  const native = nativePackage('snappy') as typeof Native | undefined;
+  const expand = (block: Buffer): Buffer =>
+    native
+      ? (native.uncompressSync(block, { asBuffer: true }) as Buffer)
+      : decompressBlock(block, plainSize(block));
   return {
     // One bare block, as librdkafka writes. Java clients read that too.
-    compress: (plain) => compressSync(plain),
+    compress: native ? (plain) => native.compressSync(plain) : compressBlock,
     decompress(packed, limit) {
       const blocks = isXerial(packed, 0) ? xerialBlocks(packed) : [packed];
       if (blocks.reduce((sum, block) => sum + plainSize(block), 0) > limit) throw new TooLarge();
-      return join(blocks.map((block) => uncompressSync(block, { asBuffer: true }) as Buffer));
+      return join(blocks.map(expand));
     },
   };
 }

@@ -1,5 +1,5 @@
-import type * as Zstd from '@bokuweb/zstd-wasm';
 import { join, skippableFrameLength, TooLarge, type Codec } from './codec.js';
+import type * as Zstd from './zstd-library.js';
 
 const FRAME_MARK = 0xfd2fb528;
 const HAS_CHECKSUM = 0x04;
@@ -22,7 +22,7 @@ interface Frame {
 }
 
 export async function loadZstd(): Promise<Codec> {
-  const zstd = await import('@bokuweb/zstd-wasm');
+  const zstd = await import('./zstd-library.js');
   await startOnce(zstd);
 
   function expand({ bytes, least, most }: Frame, limit: number): Buffer {
@@ -59,7 +59,7 @@ export async function loadZstd(): Promise<Codec> {
   };
 }
 
-/** A second `init` corrupts the library, and the app or our other build may have called it. */
+/** A second `init` corrupts the library, and another copy of this module may have called it. */
 async function startOnce(zstd: typeof Zstd): Promise<void> {
   try {
     zstd.compress(new Uint8Array(1), LEVEL);

@@ -1,3 +1,4 @@
+import type * as Signer from 'aws-msk-iam-sasl-signer-js';
 import type { SASLOptions } from 'kafkajs';
 import { KafkaTransportError } from '../../errors.js';
 import type { Variable, Variables } from './variables.js';
@@ -87,13 +88,15 @@ function mskRegion(variables: Variables, brokers: readonly string[]): string {
 }
 
 async function mskToken(region: string): Promise<{ value: string }> {
-  const signer = await import('aws-msk-iam-sasl-signer-js').catch((cause: unknown) => {
+  const { requireSigner } = await import('./aws-signer.cjs');
+  const { signer, cause } = requireSigner() as { signer?: typeof Signer; cause?: unknown };
+  if (!signer) {
     throw new KafkaTransportError(
       'MISSING_DEPENDENCY',
       "The aws-msk preset needs AWS's signer: npm install aws-msk-iam-sasl-signer-js",
       { cause },
     );
-  });
+  }
   return { value: (await signer.generateAuthToken({ region })).token };
 }
 

@@ -181,11 +181,12 @@ describe('presets', () => {
   });
 
   it('AWS MSK says what to install', async () => {
-    vi.doMock('aws-msk-iam-sasl-signer-js', () => Promise.reject(new Error('not found')));
+    const loader = '../../../lib/options/env/aws-signer.cjs';
+    vi.doMock(loader, () => ({ requireSigner: () => ({ cause: new Error('not found') }) }));
     await expect(mskToken({ AWS_REGION: 'eu-west-1' })).rejects.toMatchObject({
       code: 'MISSING_DEPENDENCY',
     });
-    vi.doUnmock('aws-msk-iam-sasl-signer-js');
+    vi.doUnmock(loader);
   });
 });
 

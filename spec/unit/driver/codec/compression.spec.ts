@@ -116,8 +116,10 @@ describe('loading', () => {
   };
   const options = { offset: 0, aborted: [], maxDecompressedBytes: s.MIB };
 
+  const library = '../../../../lib/driver/codec/zstd-library.js';
+
   afterEach(() => {
-    vi.doUnmock('lz4-napi');
+    vi.doUnmock(library);
   });
 
   it('happens once, and only for the codecs in use', async () => {
@@ -141,13 +143,13 @@ describe('loading', () => {
   });
 
   it('reports a package that does not load, to writers and readers', async () => {
-    vi.doMock('lz4-napi', () => {
-      throw new Error('no binary for this platform');
+    vi.doMock(library, () => {
+      throw new Error('WebAssembly is not defined');
     });
     const { BatchCursor, loadCodec } = await freshCopy();
-    await expect(loadCodec(lz4)).rejects.toMatchObject({ code: 'MISSING_DEPENDENCY' });
-    const cursor = new BatchCursor(s.encode(s.numbered(1), { compression: lz4 }), options);
+    await expect(loadCodec(zstd)).rejects.toMatchObject({ code: 'MISSING_DEPENDENCY' });
+    const cursor = new BatchCursor(s.encode(s.numbered(1), { compression: zstd }), options);
     await cursor.prepare();
-    expect(() => cursor.take(0)).toThrow('cannot be read: The LZ4 codec failed to load');
+    expect(() => cursor.take(0)).toThrow('cannot be read: The zstd codec failed to load');
   });
 });
