@@ -50,6 +50,8 @@ export interface Driver {
   watchTopics?(listener: (topic: string) => void): void;
   /** Why new connections are refused, after one has worked. Absent if there are no logins. */
   loginTrouble?(): Error | undefined;
+  /** From what is known already, so it is cheap. Absent if there are no brokers. */
+  locate?(partition?: TopicPartition): BrokerLocation;
 
   /** The names of all topics that the principal may see, without Kafka's internal ones. */
   listTopics(): Promise<string[]>;
@@ -82,6 +84,13 @@ export interface Driver {
   createProducer(config: WriteConfig): Producer;
   /** Resolves once every earlier holder of the id is fenced and its transaction has ended. */
   createTransactor(transactionalId: string, config: WriteConfig): Promise<Transactor>;
+}
+
+export interface BrokerLocation {
+  /** Absent until a broker has told it. */
+  readonly clusterId: string | undefined;
+  /** The partition's leader if that is known, and else the broker that lookups go to. */
+  readonly address: { readonly host: string; readonly port: number } | undefined;
 }
 
 export interface OffsetLookup {
@@ -264,6 +273,8 @@ export interface PartitionWrite extends TopicPartition {
   readonly compression?: number | undefined;
   /** The topic seems gone, but the write goes on as it may be stored. The caller may create it. */
   readonly onTopicMissing?: (() => void) | undefined;
+  /** A transactor tells it the batch's first offset, and again if the transaction is redone. */
+  readonly onWritten?: ((baseOffset: number) => void) | undefined;
 }
 
 export interface WriteReceipt {

@@ -1,9 +1,12 @@
+import type { BrokerLocation } from '../driver/driver.js';
 import type { Header, OutboundRecord } from '../driver/records.js';
 
 /** One handler call. */
 export interface CallInfo {
   readonly clientId: string;
   readonly groupId: string;
+  /** Where the records were read. */
+  readonly broker: BrokerLocation | undefined;
   /** The source topic, also for records that came back through a retry topic. */
   readonly topic: string;
   readonly partition: number;
@@ -34,6 +37,19 @@ export interface SendInfo {
   readonly kind: 'event' | 'request' | 'reply' | 'retry' | 'dead-letter';
   /** An instrument may replace a record's `headers`. */
   readonly records: readonly OutboundRecord[];
+  /** Any broker of the cluster, as the records have no partition yet. */
+  readonly broker: BrokerLocation | undefined;
+  /** A request's own, which its headers get later. */
+  readonly correlationId: string | undefined;
+}
+
+/** Where a send's records went. */
+export interface SendResult {
+  /** Absent unless all of them were stored in one partition. */
+  readonly partition: number | undefined;
+  /** Of the first record. Absent without a partition, and with `acks: 0`. */
+  readonly offset: number | undefined;
+  readonly broker: BrokerLocation | undefined;
 }
 
 /** What `kafkaTracing` gives. With none installed, nothing that its hooks need is computed. */
@@ -49,5 +65,7 @@ export interface Instrument {
    * called once: when the records are stored or, for a request, when the call has ended.
    * @internal
    */
-  send?(info: SendInfo): ((failure?: { error: unknown }) => void) | undefined;
+  send?(
+    info: SendInfo,
+  ): ((failure: { error: unknown } | undefined, result: SendResult) => void) | undefined;
 }

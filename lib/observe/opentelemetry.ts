@@ -9,8 +9,15 @@ import {
   type TracerProvider,
 } from '@opentelemetry/api';
 import { flag, shape, withMethods } from '../options/rules.js';
-import type { CallInfo, CallResult, Instrument, SendInfo } from './instrument.js';
-import { endSpan, operationAttributes, recordAttributes } from './opentelemetry/attributes.js';
+import type { CallInfo, CallResult, Instrument, SendInfo, SendResult } from './instrument.js';
+import {
+  brokerAttributes,
+  conversationAttributes,
+  endSpan,
+  operationAttributes,
+  positionAttributes,
+  recordAttributes,
+} from './opentelemetry/attributes.js';
 import { contextOf, inject, spanIn } from './opentelemetry/headers.js';
 
 export interface KafkaTracingOptions {
@@ -46,11 +53,11 @@ class Tracing implements Instrument {
     const attributes = {
       ...operationAttributes('process', 'process', info),
       ...(pattern !== info.topic && { 'messaging.destination.template': pattern }),
-      'messaging.destination.partition.id': String(info.partition),
+      ...positionAttributes(info.partition, only?.offset),
       'messaging.consumer.group.name': info.groupId,
       'nestjs.kafka.attempt': info.attempt,
       ...(only
-        ? { 'messaging.kafka.offset': only.offset, ...recordAttributes(only, this.#recordKeys) }
+        ? { ...recordAttributes(only, this.#recordKeys), ...conversationAttributes(only) }
         : { 'messaging.batch.message_count': records.length }),
     };
     const options = { kind: SpanKind.CONSUMER, attributes, links: linksTo(carried) };
@@ -59,7 +66,7 @@ class Tracing implements Instrument {
     endSpan(span, result.failed > 0 ? result : undefined);
   }
 
-  send(info: SendInfo): (failure?: { error: unknown }) => void {
+  send(info: SendInfo): (failure: { error: unknown } | undefined, result: SendResult) => void {
     const { records, kind } = info;
     const carried = records.map(contextOf);
     const only = records.length === 1 ? records[0] : undefined;
@@ -80,6 +87,9 @@ class Tracing implements Instrument {
       'nestjs.kafka.kind': kind,
       ...(!only && { 'messaging.batch.message_count': records.length }),
       ...(only && !isReply && recordAttributes(only, this.#recordKeys)),
+      ...(only && conversationAttributes(only, info.correlationId)),
+      // A sampler sees only what is known now. A copy's partition may yet be wrapped around.
+      ...(only && !isCopy && positionAttributes(only.partition, undefined)),
     };
     const options = {
       kind: stamped.length > 0 ? SpanKind.PRODUCER : SpanKind.CLIENT,
@@ -88,7 +98,11 @@ class Tracing implements Instrument {
     };
     const span = this.#tracer.startSpan(isReply ? 'reply' : `send ${info.topic}`, options, parent);
     inject(trace.setSpan(parent, span), stamped);
-    return (failure) => {
+    return (failure, { partition, offset, broker }) => {
+      span.setAttributes({
+        ...positionAttributes(partition, only && offset),
+        ...brokerAttributes(broker),
+      });
       endSpan(span, failure);
     };
   }

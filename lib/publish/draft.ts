@@ -7,6 +7,7 @@ import type { CommonSettings } from '../options/settings.js';
 import { cut, MAX_BATCH_BYTES, type PublishOptions, sizeOf } from './parcel.js';
 import { Partitioner } from './partitioner.js';
 import { targetOf } from './pattern.js';
+import { Placement } from './placement.js';
 import type { Metadata, SendEnd, Sender } from './sender.js';
 import type { Topics } from './topics.js';
 
@@ -14,6 +15,8 @@ interface Entry {
   readonly topic: string;
   readonly options: PublishOptions | undefined;
   records: readonly OutboundRecord[];
+  /** Absent unless an instrument has been told of it. */
+  placement?: Placement;
 }
 
 type Write = PartitionWrite & { records: OutboundRecord[] };
@@ -123,7 +126,9 @@ export class Draft {
     this.#bytes = bytes;
     entry.records = records;
     void this.#sender.keepContextFor(records);
-    const end = this.#sender.announce(entry.topic, kind, records);
+    if (!this.#sender.instrumented) return;
+    entry.placement = new Placement();
+    const end = this.#sender.announce(entry.topic, kind, records, entry.placement);
     if (end) this.#ends.push(end);
   }
 
@@ -138,13 +143,19 @@ export class Draft {
     let lookedAgain = false;
     for (;;) {
       let writes: PartitionWrite[] = [];
+      const baseOffsets = new Map<readonly OutboundRecord[], number>();
       try {
         const placed = await this.#inTime(this.#place(entries), 'its topics were found');
         writes = placed.flatMap((write) =>
-          cut(write.records, maxBytes).map(({ records }) => ({ ...write, records })),
+          cut(write.records, maxBytes).map(({ records }) => ({
+            ...write,
+            records,
+            onWritten: (baseOffset: number) => baseOffsets.set(records, baseOffset),
+          })),
         );
         if (this.#state === 'ended') throw endedError();
         await transactor.transact(writes, offsets, deadline);
+        if (this.#ends.length > 0) notePlacements(entries, writes, baseOffsets);
         return;
       } catch (error) {
         if (hasCode(error, 'UNKNOWN_TOPIC') && !lookedAgain) {
@@ -202,6 +213,24 @@ export class Draft {
     this.#entries = [];
     this.#ends = [];
     for (const end of ends) end(failure);
+  }
+}
+
+/** A write may hold the records of several entries, and an entry may be spread over writes. */
+function notePlacements(
+  entries: readonly Entry[],
+  writes: readonly PartitionWrite[],
+  baseOffsets: ReadonlyMap<readonly OutboundRecord[], number>,
+): void {
+  const placements = new Map<OutboundRecord, Placement | undefined>();
+  for (const { records, placement } of entries) {
+    for (const record of records) placements.set(record, placement);
+  }
+  for (const { partition, records } of writes) {
+    const baseOffset = baseOffsets.get(records) ?? -1;
+    for (const [index, record] of records.entries()) {
+      placements.get(record)?.add(partition, baseOffset < 0 ? -1 : baseOffset + index, 1);
+    }
   }
 }
 

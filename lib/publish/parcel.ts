@@ -2,6 +2,7 @@ import type { RecordMetadata } from 'kafkajs';
 import type { OutboundRecord } from '../driver/records.js';
 import { recordSize } from '../wire/encoder.js';
 import type { Expiring } from './deadlines.js';
+import type { Placement } from './placement.js';
 
 /** Leaves room for framing under the broker's default `message.max.bytes` of 1 MiB. */
 export const MAX_BATCH_BYTES = 900_000;
@@ -19,6 +20,8 @@ export interface PublishOptions {
   readonly wrapPartition?: boolean | undefined;
   /** Once aborted, records not yet written are dropped and the call resolves. */
   readonly signal?: { readonly aborted: boolean } | undefined;
+  /** Told where the records are stored. */
+  readonly placement?: Placement | undefined;
 }
 
 /** One `publish`, from when it is made until it is settled. */

@@ -176,6 +176,7 @@ export class PartitionQueue {
         if (!call.stored) call.stored = [entry];
         else if (!call.stored.some((each) => each.partition === partition)) call.stored.push(entry);
       }
+      call.options.placement?.add(partition, offset, records.length);
       if (offset >= 0) offset += records.length;
       call.unstored -= records.length;
       if (call.unstored === 0) this.#outlet.complete(call);

@@ -18,6 +18,7 @@ const NO_RECORDS: readonly OutboundRecord[] = [];
 
 /** Stores records in the order of the calls, within a bound on memory and a deadline. */
 export class Publisher {
+  readonly driver: Driver;
   readonly topics: Topics;
   readonly #settings: CommonSettings;
   readonly #log: Log;
@@ -33,6 +34,7 @@ export class Publisher {
   #onEmpty: (() => void) | undefined;
 
   constructor(driver: Driver, topics: Topics, settings: CommonSettings, log: Log) {
+    this.driver = driver;
     this.topics = topics;
     this.#settings = settings;
     this.#log = log;

@@ -11,6 +11,7 @@ import { REPLY_PARTITION, REPLY_TOPIC } from '../wire/headers.js';
 import { Draft } from './draft.js';
 import type { PublishOptions } from './parcel.js';
 import { type Target, targetOf } from './pattern.js';
+import { Placement } from './placement.js';
 import type { Publisher, Records } from './publisher.js';
 import { setSenderContext } from './record-contexts.js';
 
@@ -66,14 +67,15 @@ export class Sender {
     options?: PublishOptions,
   ): Promise<RecordMetadata[]> {
     if (this.#instruments.length === 0) return this.enqueue(topic, records, options);
+    const placement = new Placement();
     let end: SendEnd | undefined;
     let failed = false;
     const announce = (ready: readonly OutboundRecord[]): readonly OutboundRecord[] => {
-      if (!failed) end = this.announce(topic, kind, ready);
+      if (!failed) end = this.announce(topic, kind, ready, placement);
       return ready;
     };
     const announced = records instanceof Promise ? records.then(announce) : announce(records);
-    return this.enqueue(topic, announced, options).then(
+    return this.enqueue(topic, announced, { ...options, placement }).then(
       (stored) => {
         end?.();
         return stored;
@@ -135,12 +137,19 @@ export class Sender {
     topic: string,
     kind: SendInfo['kind'],
     records: readonly OutboundRecord[],
+    placement?: Placement,
+    correlationId?: string,
   ): SendEnd | undefined {
     if (this.#instruments.length === 0 || records.length === 0) return undefined;
-    const info = { clientId: this.#settings.client.clientId, topic, kind, records };
+    const { driver } = this.#publisher;
+    const { clientId } = this.#settings.client;
+    const info = { clientId, topic, kind, records, correlationId, broker: driver.locate?.() };
     const ends = this.#instruments.map((instrument) => this.#guard(() => instrument.send?.(info)));
+    const count = records.length;
     return (failure) => {
-      for (const end of ends) this.#guard(() => end?.(failure));
+      const { partition, offset } = placement?.of(count) ?? {};
+      const broker = driver.locate?.(partition === undefined ? undefined : { topic, partition });
+      for (const end of ends) this.#guard(() => end?.(failure, { partition, offset, broker }));
     };
   }
 

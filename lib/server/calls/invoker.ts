@@ -133,6 +133,7 @@ export class Invoker {
     return {
       clientId: services.settings.client.clientId,
       groupId: route.settings.groupId,
+      broker: services.driver.locate?.(source),
       topic: source.originTopic,
       partition: (origins[0] ?? source).partition,
       pattern: route.label,

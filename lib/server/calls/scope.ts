@@ -1,6 +1,6 @@
 import type { Consumer, Producer, TopicPartitionOffsetAndMetadata } from 'kafkajs';
 import type { Clock } from '../../clock.js';
-import type { Log } from '../../driver/driver.js';
+import type { Driver, Log } from '../../driver/driver.js';
 import type { Entry } from '../../engine/entry.js';
 import type { PartitionRate } from '../../engine/rate-limit.js';
 import type { UnsentWrites } from '../../engine/unsent-writes.js';
@@ -22,6 +22,7 @@ export interface CallServices {
   readonly settings: ServerSettings;
   readonly clock: Clock;
   readonly log: Log;
+  readonly driver: Driver;
   readonly decoder: Decoder;
   readonly sender: Sender;
   readonly replier: Replier;

@@ -43,6 +43,10 @@ const traced = { instruments: [kafkaTracing()] };
 const active = () => trace.getActiveSpan()?.spanContext();
 const idOf = (span) => span.spanContext().spanId;
 const parentOf = (span) => span.parentSpanContext?.spanId;
+const positionOf = ({ attributes }) => [
+  attributes['messaging.destination.partition.id'],
+  attributes['messaging.kafka.offset'],
+];
 const named = (name) => exporter.getFinishedSpans().filter((span) => span.name === name);
 const ended = (name, count = 1) =>
   until(() => named(name).length >= count && named(name), `${count} of ${name}`);
@@ -175,6 +179,26 @@ describe.concurrent('tracing', () => {
     for (const { value, headers } of outputs) {
       expect(String(headers.traceparent).split('-')[1]).toBe(JSON.parse(String(value)).traceId);
     }
+  });
+
+  it('says where each send was stored, as far as one answer fits all its records', async (test) => {
+    const topic = await createTopic(unique('placed'), { partitions: 2 });
+    const to = (partition) => new KafkaRecord('v', { partition });
+    const client = clientFor(test, { ...traced, lingerMs: 50 });
+    const sends = [client.emit(topic, to(1)), client.emit(topic, to(1))];
+    await Promise.all(sends.map((send) => done(send)));
+    await done(client.emitBatch(topic, [to(1), to(1)]));
+    await done(client.emitBatch(topic, [to(0), to(1)]));
+    await done(clientFor(test, { ...traced, send: { acks: 0 } }).emitBatch(topic, [to(0), to(0)]));
+    await done(clientFor(test, { ...traced, send: { acks: 0 } }).emit(topic, to(0)));
+    expect(named(`send ${topic}`).map(positionOf)).toEqual([
+      ['1', 0],
+      ['1', 1],
+      ['1', undefined],
+      [undefined, undefined],
+      ['0', undefined],
+      ['0', undefined],
+    ]);
   });
 
   it('answers each request in its own context, and starts no loop in one', async (test) => {

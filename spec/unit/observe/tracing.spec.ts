@@ -12,7 +12,7 @@ const header = (key, value) => ({ key, value });
 const traceparent = (traceId) => header('traceparent', `00-${traceId}-${'b'.repeat(16)}-01`);
 const recordOf = (...headers) => ({ key: null, value: 'v', headers });
 const send = (records, options?) =>
-  kafkaTracing(options).send({ clientId: 'c', topic: 't', kind: 'event', records })();
+  kafkaTracing(options).send({ clientId: 'c', topic: 't', kind: 'event', records })(undefined, {});
 
 function register() {
   const exporter = new InMemorySpanExporter();
@@ -80,6 +80,15 @@ describe('a traced send', () => {
       spans.map(({ attributes }) => attributes[`messaging.kafka.message.${name}`]);
     expect(values('key')).toEqual([undefined, 'a\\u000ab', undefined]);
     expect(values('tombstone')).toEqual([true, undefined, undefined]);
+  });
+
+  it('shows a correlation id as text or hex, and leaves out one that is empty or huge', () => {
+    const spans = register();
+    for (const id of ['a\nb', Buffer.from([255, 1]), '', null, 'x'.repeat(257)]) {
+      send([recordOf(header('kafka_correlationId', id))]);
+    }
+    const ids = spans.map(({ attributes }) => attributes['messaging.message.conversation_id']);
+    expect(ids).toEqual(['a\\u000ab', 'ff01', undefined, undefined, undefined]);
   });
 
   it('names a misspelt option', () => {
