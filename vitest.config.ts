@@ -64,6 +64,10 @@ export default defineConfig({
           ...onBroker,
           name: 'load',
           include: underLoad,
+          // Each file keeps several processes busy, and more at once would starve the broker.
+          maxWorkers: 2,
+          sequence: { groupOrder: 2 },
+          testTimeout: 240_000,
         },
       },
       {

@@ -44,7 +44,7 @@ async function read(driver: Driver, topic: string, end: number, config = {}) {
   return seen.values();
 }
 
-describe.concurrent.for(subjects)('the $name driver', ({ connect, newTopic }) => {
+describe.for(subjects)('the $name driver', { concurrent: true }, ({ connect, newTopic }) => {
   it('creates topics, and never by asking about them', async (t) => {
     const driver = connect(t);
     const [topic, missing] = [unique(), unique()];

@@ -10,88 +10,92 @@ import { membersOf, owned, range, untilCommitted, untilShared } from './support.
 const sessionTimeout = 10_000;
 const ignore = () => undefined;
 
-describe.concurrent.for(['classic', 'consumer'] as const)('a static %s member', (groupProtocol) => {
-  const optionsOf = (groupId: string, groupInstanceId: string) => ({
-    consumer: { groupId, groupInstanceId, groupProtocol, sessionTimeout },
-    subscribe: { fromBeginning: true },
-  });
-
-  it('shares a topic that a deployment has added', async (test) => {
-    const [old, added] = await Promise.all(
-      [1, 2].map(() => createTopic(unique(), { partitions: 2 })),
-    );
-    const groupId = unique();
-    const start = (n: number, topics) =>
-      startApp(test, [onEvent(topics, ignore)], optionsOf(groupId, `pod-${n}`));
-    const apps = [await start(0, [old]), await start(1, [old])];
-    await untilShared(apps, [1, 1]);
-    await apps[1].app.close();
-    apps[1] = await start(1, [old, added]);
-    await untilShared(apps, [2, 2]);
-    await apps[1].app.close();
-    apps[1] = await start(1, [added]);
-    await untilShared(apps, [2, 2]);
-    await apps[0].app.close();
-    apps[0] = await start(0, [old, added]);
-    await apps[1].app.close();
-    apps[1] = await start(1, [old, added]);
-    await untilShared(apps, [2, 2]);
-    await produce(
-      added,
-      range(2).map((partition) => ({ partition, value: 'v' })),
-    );
-    await untilCommitted(apps[0].groupId, added, [1, 1]);
-  });
-
-  it('takes over from a predecessor that has crashed', async (test) => {
-    const [topic, groupId] = [await createTopic(unique()), unique()];
-    const proxy = await startProxy();
-    const options = optionsOf(groupId, 'pod-0');
-    const client = { socketFactory: proxy.socketFactory };
-    await untilShared(
-      [await startApp(test, [onEvent(topic, ignore)], { ...options, client })],
-      [1],
-    );
-    proxy.refuse();
-    proxy.cutAll();
-    const successor = await startApp(test, [onEvent(topic, ignore)], options);
-    await untilShared([successor], [1]);
-    expect(successor.events.crashed).toEqual([]);
-  });
-
-  it('ends for good, and says why, when another live member has its id', async (test) => {
-    const [topic, groupId] = [await createTopic(unique()), unique()];
-    const create = () => createApp(test, [onEvent(topic, ignore)], optionsOf(groupId, 'pod-0'));
-    const [first, second] = [await create(), await create()];
-    await first.app.listen();
-    await second.app.listen().catch(ignore);
-    // Kafka prefers the newcomer under the classic protocol, and the holder under KIP-848.
-    const [loser, winner] = groupProtocol === 'classic' ? [first, second] : [second, first];
-    expect(await until(() => loser.events.crashed[0])).toMatchObject({
-      fatal: true,
-      error: { code: 'GROUP_FAILED', message: expect.stringContaining('groupInstanceId') },
+describe.for(['classic', 'consumer'] as const)(
+  'a static %s member',
+  { concurrent: true },
+  (groupProtocol) => {
+    const optionsOf = (groupId: string, groupInstanceId: string) => ({
+      consumer: { groupId, groupInstanceId, groupProtocol, sessionTimeout },
+      subscribe: { fromBeginning: true },
     });
-    expect([loser.server.getHealth().status, owned(loser)]).toEqual(['down', []]);
-    await produce(topic, ['v']);
-    await untilCommitted(winner.groupId, topic, [1]);
-    expect(winner.events.revoked).toEqual([]);
-  });
 
-  it("lends its id to a handler's own group, and to any number of clients", async (test) => {
-    const [events, requests] = await Promise.all([1, 2].map(() => createTopic(unique())));
-    const options = optionsOf(unique(), 'pod-0');
-    const handlers = [
-      onEvent(events, ignore, { groupId: unique() }),
-      onRequest(requests, () => 'yes'),
-    ];
-    const app = await startApp(test, handlers, options);
-    for (let n = 0; n < 2; n++) {
-      const client = new KafkaBatchClient({ ...options, client: { brokers: brokers() } });
-      test.onTestFinished(() => client.close());
-      expect(await firstValueFrom(client.send(requests, 'any'))).toBe('yes');
-    }
-    const replyGroup = `${options.consumer.groupId}-client-replies`;
-    await until(async () => (await membersOf(replyGroup)).length === 2);
-    await untilShared([app], [2]);
-  });
-});
+    it('shares a topic that a deployment has added', async (test) => {
+      const [old, added] = await Promise.all(
+        [1, 2].map(() => createTopic(unique(), { partitions: 2 })),
+      );
+      const groupId = unique();
+      const start = (n: number, topics) =>
+        startApp(test, [onEvent(topics, ignore)], optionsOf(groupId, `pod-${n}`));
+      const apps = [await start(0, [old]), await start(1, [old])];
+      await untilShared(apps, [1, 1]);
+      await apps[1].app.close();
+      apps[1] = await start(1, [old, added]);
+      await untilShared(apps, [2, 2]);
+      await apps[1].app.close();
+      apps[1] = await start(1, [added]);
+      await untilShared(apps, [2, 2]);
+      await apps[0].app.close();
+      apps[0] = await start(0, [old, added]);
+      await apps[1].app.close();
+      apps[1] = await start(1, [old, added]);
+      await untilShared(apps, [2, 2]);
+      await produce(
+        added,
+        range(2).map((partition) => ({ partition, value: 'v' })),
+      );
+      await untilCommitted(apps[0].groupId, added, [1, 1]);
+    });
+
+    it('takes over from a predecessor that has crashed', async (test) => {
+      const [topic, groupId] = [await createTopic(unique()), unique()];
+      const proxy = await startProxy();
+      const options = optionsOf(groupId, 'pod-0');
+      const client = { socketFactory: proxy.socketFactory };
+      await untilShared(
+        [await startApp(test, [onEvent(topic, ignore)], { ...options, client })],
+        [1],
+      );
+      proxy.refuse();
+      proxy.cutAll();
+      const successor = await startApp(test, [onEvent(topic, ignore)], options);
+      await untilShared([successor], [1]);
+      expect(successor.events.crashed).toEqual([]);
+    });
+
+    it('ends for good, and says why, when another live member has its id', async (test) => {
+      const [topic, groupId] = [await createTopic(unique()), unique()];
+      const create = () => createApp(test, [onEvent(topic, ignore)], optionsOf(groupId, 'pod-0'));
+      const [first, second] = [await create(), await create()];
+      await first.app.listen();
+      await second.app.listen().catch(ignore);
+      // Kafka prefers the newcomer under the classic protocol, and the holder under KIP-848.
+      const [loser, winner] = groupProtocol === 'classic' ? [first, second] : [second, first];
+      expect(await until(() => loser.events.crashed[0])).toMatchObject({
+        fatal: true,
+        error: { code: 'GROUP_FAILED', message: expect.stringContaining('groupInstanceId') },
+      });
+      expect([loser.server.getHealth().status, owned(loser)]).toEqual(['down', []]);
+      await produce(topic, ['v']);
+      await untilCommitted(winner.groupId, topic, [1]);
+      expect(winner.events.revoked).toEqual([]);
+    });
+
+    it("lends its id to a handler's own group, and to any number of clients", async (test) => {
+      const [events, requests] = await Promise.all([1, 2].map(() => createTopic(unique())));
+      const options = optionsOf(unique(), 'pod-0');
+      const handlers = [
+        onEvent(events, ignore, { groupId: unique() }),
+        onRequest(requests, () => 'yes'),
+      ];
+      const app = await startApp(test, handlers, options);
+      for (let n = 0; n < 2; n++) {
+        const client = new KafkaBatchClient({ ...options, client: { brokers: brokers() } });
+        test.onTestFinished(() => client.close());
+        expect(await firstValueFrom(client.send(requests, 'any'))).toBe('yes');
+      }
+      const replyGroup = `${options.consumer.groupId}-client-replies`;
+      await until(async () => (await membersOf(replyGroup)).length === 2);
+      await untilShared([app], [2]);
+    });
+  },
+);
