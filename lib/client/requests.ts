@@ -5,6 +5,7 @@ import { costOf, type InboundRecord, type OutboundRecord } from '../driver/recor
 import { KafkaTransportError } from '../errors.js';
 import { Deadlines, type Expiring } from '../publish/deadlines.js';
 import type { Target } from '../publish/pattern.js';
+import { Placement } from '../publish/placement.js';
 import type { Publisher, Records } from '../publish/publisher.js';
 import type { Metadata, SendEnd, Sender } from '../publish/sender.js';
 import { describe } from '../text.js';
@@ -117,21 +118,23 @@ export class Requests {
   /** Instruments hear of it before it has a reply path, so they also see it fail to get one. */
   #announceAndPublish(request: Request, encoded: Records): void {
     const { sender } = this.#context;
+    const { topic, id } = request;
+    const placement = new Placement();
     const announce = (records: readonly OutboundRecord[]): readonly OutboundRecord[] => {
-      if (!request.aborted) request.end = sender.announce(request.topic, 'request', records);
+      if (!request.aborted) request.end = sender.announce(topic, 'request', records, placement, id);
       return records;
     };
     const announced = encoded instanceof Promise ? encoded.then(announce) : announce(encoded);
-    this.#publish(request, announced);
+    this.#publish(request, announced, placement);
   }
 
-  #publish(request: Request, encoded: Records): void {
+  #publish(request: Request, encoded: Records, placement?: Placement): void {
     const { current } = request.path;
     const records =
       current && !(encoded instanceof Promise)
         ? this.#address(request, encoded, (request.channel = current.use()))
         : this.#addressLater(request, encoded);
-    this.#context.sender.enqueue(request.topic, records, { signal: request }).then(
+    this.#context.sender.enqueue(request.topic, records, { signal: request, placement }).then(
       () => (request.stored = true),
       (error: unknown) => {
         this.#fail(request, error);

@@ -26,6 +26,7 @@ function create(config: DriverConfig): Driver {
       cluster.watchTopics(listener);
     },
     loginTrouble: () => cluster.logins.trouble,
+    locate: (partition) => cluster.locate(partition),
     listTopics: () => admin.listTopics(),
     countPartitions: (topics) => admin.countPartitions(topics),
     findUnreadable: (topics) => admin.findUnreadable(topics),

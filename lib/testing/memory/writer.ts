@@ -50,7 +50,10 @@ export class MemoryWriter implements Producer, Transactor {
     try {
       for (const write of writes) accepted.push(this.#accept(write));
     } finally {
-      for (const one of accepted) broker.store(one, accepted.length < writes.length);
+      for (const [index, one] of accepted.entries()) {
+        const baseOffset = broker.store(one, accepted.length < writes.length);
+        writes[index]?.onWritten?.(baseOffset);
+      }
       for (const log of new Set(accepted.map((one) => broker.log(one)))) log.appendMarker();
     }
     if (offsets) broker.group(offsets.groupId).store(offsets.commits);

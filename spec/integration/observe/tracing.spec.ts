@@ -24,6 +24,7 @@ import {
   startApp,
 } from '../../support/app.js';
 import {
+  admin,
   brokers,
   createTopic,
   gate,
@@ -52,6 +53,16 @@ const ended = (name, count = 1) =>
   until(() => named(name).length >= count && named(name), `${count} of ${name}`);
 const inTrace = (traceId) =>
   exporter.getFinishedSpans().filter((span) => span.spanContext().traceId === traceId);
+
+/** What a span says of the cluster, and of the leader of a topic's first partition. */
+async function brokerOf(topic) {
+  const client = await admin();
+  const { clusterId, brokers } = await client.describeCluster();
+  const { topics } = await client.fetchTopicMetadata({ topics: [topic] });
+  const { leader } = topics[0].partitions.find(({ partitionId }) => partitionId === 0);
+  const { host, port } = brokers.find(({ nodeId }) => nodeId === leader);
+  return { 'messaging.kafka.cluster.id': clusterId, 'server.address': host, 'server.port': port };
+}
 
 /** Runs `work` in a trace of its own, and gives that trace's root. */
 const root = (work, name = 'root') =>
@@ -111,11 +122,28 @@ describe.concurrent('tracing', () => {
     const [send] = named(`send ${topic}`);
     expect(send.kind).toBe(SpanKind.PRODUCER);
     expect(parentOf(send)).toBe(idOf(inTrace(traceId).find(({ name }) => name === 'GET')));
+    const broker = await brokerOf(topic);
+    expect(send.attributes).toEqual({
+      ...broker,
+      'messaging.system': 'kafka',
+      'messaging.operation.name': 'send',
+      'messaging.operation.type': 'send',
+      'messaging.client.id': 'nestjs-consumer-client',
+      'messaging.destination.name': topic,
+      'messaging.destination.partition.id': '0',
+      'messaging.kafka.offset': 0,
+      'nestjs.kafka.kind': 'event',
+    });
+    for (const copy of [`${topic}.${groupId}.retry.1`, `${topic}.dlq`]) {
+      expect(named(`send ${copy}`)[0].attributes).toMatchObject(await brokerOf(copy));
+      expect(named(`send ${copy}`).map(positionOf)).toEqual([['0', 0]]);
+    }
     for (const [index, span] of named(`process ${topic}`).entries()) {
       expect(span.kind).toBe(SpanKind.CONSUMER);
       expect(parentOf(span)).toBe(idOf(send));
       expect(span.status).toEqual({ code: SpanStatusCode.ERROR, message: 'no stock' });
       expect(span.attributes).toEqual({
+        ...broker,
         'messaging.system': 'kafka',
         'messaging.operation.name': 'process',
         'messaging.operation.type': 'process',
@@ -149,6 +177,59 @@ describe.concurrent('tracing', () => {
       expect(spans.slice(1).map(parentOf)).toEqual(spans.slice(0, -1).map(idOf));
       expect([spans[1].status.code, spans[2].status.code]).toEqual([code, code]);
     }
+  });
+
+  it('gives a request and its reply their positions, and one conversation id', async (test) => {
+    const topic = await createTopic(unique('prices'));
+    await produce(topic, ['earlier']);
+    const client = clientFor(test, traced);
+    const onceAcknowledged = () => until(() => client.getHealth().queuedBytes === 0);
+    await startApp(test, [onRequest(topic, onceAcknowledged)], traced);
+    const { traceId } = await root(() => done(client.send(topic, 'a')));
+    const find = (name) => inTrace(traceId).find((span) => span.name === name);
+    await until(() => find('reply') && find(`process ${topic}`), 'the whole trace');
+
+    const spans = [`send ${topic}`, `process ${topic}`, 'reply'].map(find);
+    expect(spans.map(positionOf)).toEqual([
+      ['0', 1],
+      ['0', 1],
+      ['0', 0],
+    ]);
+    const id = String((await readAll(topic))[1].headers.kafka_correlationId);
+    for (const { attributes } of spans) {
+      expect(attributes).toMatchObject({
+        ...(await brokerOf(attributes['messaging.destination.name'])),
+        'messaging.message.conversation_id': id,
+      });
+    }
+  });
+
+  it('gives offsets to the sends of a transaction that commits', async (test) => {
+    const topic = await createTopic(unique('ledger'));
+    const client = clientFor(test, traced);
+    await client.transaction(async (tx) => {
+      await tx.emitBatch(topic, ['a', 'b']);
+      await tx.emit(topic, 'c');
+    });
+    const abort = (tx) => tx.emit(topic, 'd').then(() => Promise.reject(new Error('no')));
+    await expect(client.transaction(abort)).rejects.toThrow('no');
+    expect(named(`send ${topic}`).map(positionOf)).toEqual([
+      ['0', undefined],
+      ['0', 2],
+      [undefined, undefined],
+    ]);
+  });
+
+  it('names the broker when a span starts, even one that is never reached', async (test) => {
+    const [topic, proxy] = [unique('sampled'), await startProxy()];
+    proxy.refuse();
+    const sampled = [];
+    const shouldSample = (...args) => (sampled.push(args[4]), { decision: 0 });
+    const tracerProvider = new NodeTracerProvider({ sampler: { shouldSample } });
+    const options = { instruments: [kafkaTracing({ tracerProvider })], deliveryTimeoutMs: 100 };
+    await expect(done(clientFor(test, options, proxy).emit(topic, 'a'))).rejects.toThrow();
+    const addresses = sampled.map((each) => `${each['server.address']}:${each['server.port']}`);
+    expect(addresses).toEqual([brokers()[0]]);
   });
 
   it('gives merged sends and concurrent handlers each their own context', async (test) => {

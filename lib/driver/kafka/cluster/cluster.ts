@@ -1,6 +1,6 @@
 import type { KafkaConfig } from 'kafkajs';
 import { describe, printable } from '../../../text.js';
-import type { DriverConfig, Log } from '../../driver.js';
+import type { BrokerLocation, DriverConfig, Log } from '../../driver.js';
 import type { TopicPartition } from '../../records.js';
 import { Client } from '../kafkajs/internals.js';
 import { logInto } from '../kafkajs/logging.js';
@@ -52,6 +52,7 @@ export class Cluster implements LinkHost {
   readonly #topology = new Topology();
   readonly #watchers: ((error?: Error) => void)[] = [];
   readonly #topicWatchers: ((topic: string) => void)[] = [];
+  #id: string | undefined;
   #favourite: { address: Address; until: number } | undefined;
   #lastRefresh: Promise<unknown> = Promise.resolve();
   #nextRefresh: (Question & { result: Promise<Survey> }) | undefined;
@@ -115,6 +116,13 @@ export class Cluster implements LinkHost {
   /** From the cache. */
   leadership(target: TopicPartition): Leader | undefined {
     return this.#topology.leader(target);
+  }
+
+  /** From the cache. */
+  locate(target?: TopicPartition): BrokerLocation {
+    const known = (target && this.leader(target)) ?? this.#favourite?.address;
+    const [seed] = Array.isArray(this.config.brokers) ? this.config.brokers : [];
+    return { clusterId: this.#id, address: known ?? (seed ? parseAddress(seed) : undefined) };
   }
 
   /** From the cache, which is refreshed in the background when it has grown old. */
@@ -211,6 +219,7 @@ export class Cluster implements LinkHost {
       found = await survey(found.newest, (broker) => this.#ask(broker, request));
       this.life.check();
     }
+    this.#id = found.newest.clusterId;
     for (const change of this.#topology.adopt(found.newest)) this.#announce(change);
     return found;
   }

@@ -161,7 +161,8 @@ export class BatchTransactor implements Transactor {
       const batch = encodeWrite(write, holder, { baseSequence, transactional: true, compression });
       const doubt = { inDoubt: false };
       try {
-        await this.#dispatcher.deliver(batch, life, progress, doubt);
+        const receipt = await this.#dispatcher.deliver(batch, life, progress, doubt);
+        write.onWritten?.(receipt.baseOffset);
       } catch (error) {
         if (doubt.inDoubt && !life.ended) this.#claim.noteStrayRequest();
         throw error;

@@ -42,6 +42,7 @@ export interface TopicMetadata {
 }
 
 export interface Metadata {
+  readonly clusterId: string | undefined;
   readonly brokers: ReadonlyMap<number, Address>;
   readonly controller: number;
   readonly topics: ReadonlyMap<string, TopicMetadata>;
@@ -84,10 +85,11 @@ export function metadata(topics: readonly string[] | null, create = false): Requ
         from.string(); // rack
         return broker;
       });
-      from.string(); // cluster id
+      const clusterId = from.nullableString() ?? undefined;
       const controller = from.int32();
       const found = from.structs(() => readTopic(from, version));
       return {
+        clusterId,
         brokers: new Map(brokers),
         controller,
         topics: new Map(found.map((topic) => [topic.name, topic])),
