@@ -18,8 +18,10 @@ import { assertTopicName } from '../wire/names.js';
 import { isTopic, type Topic } from '../wire/topic.js';
 import { betweenHooks, type ProcessingHooks } from './calls/hooks.js';
 import { watchHandlerErrors } from './calls/real-error.js';
+import { watchApplications } from './routes/application.js';
 import { watchEnhancers } from './routes/enhancers.js';
 import { RouteTable } from './routes/route-table.js';
+import { setUpWarnings } from './routes/set-up-warnings.js';
 import { Runtime, type RuntimeConfig } from './runtime.js';
 import { ServerPauses, watchShutdown } from './shutdown.js';
 
@@ -63,6 +65,7 @@ export class KafkaBatchServer
     };
     watchHandlerErrors();
     watchEnhancers();
+    watchApplications();
     watchShutdown(
       this,
       { onStart: () => this.#beginShutdown(), onEnd: (failure) => this.#endShutdown(failure) },
@@ -191,6 +194,7 @@ export class KafkaBatchServer
         `consumer.groupId is not set, so this server shares "${groupId}" with every Nest service that sets none`,
       );
     }
+    for (const warning of setUpWarnings(this, table)) this.#log.warn(warning);
     const runtime: Runtime = new Runtime(this.#config, () => {
       if (this.#runtime === runtime) this.#publishStatus(runtime);
     });
