@@ -9,9 +9,9 @@ import { Forwarder } from '../../failure/forwarder.js';
 import { giveUpPoisons } from '../../failure/guessing/poison-check.js';
 import type { FailurePath } from '../../failure/job-calls.js';
 import type { Attempt } from '../../failure/outcome.js';
+import { describeFailure } from '../../failure/pipe-rejection.js';
 import { work } from '../../failure/recovery.js';
 import { Slowdown } from '../../failure/slowdown.js';
-import { describe } from '../../text.js';
 import { GAPS_THAT_FIT } from '../../wire/commit-metadata.js';
 import { readReplyAddress } from '../../wire/reply.js';
 import { Invoker } from '../calls/invoker.js';
@@ -146,7 +146,9 @@ function reportRetry(
   if (!(error instanceof RetryLaterError)) {
     const others = entries.length > 1 ? ` and ${entries.length - 1} more` : '';
     const which = `${source.name(entries[0]?.record)}${others}`;
-    log.warn(`${which} failed; next attempt in ${Math.round(delayMs)} ms: ${describe(error)}`);
+    log.warn(
+      `${which} failed; next attempt in ${Math.round(delayMs)} ms: ${describeFailure(error)}`,
+    );
   }
   for (const entry of entries) {
     const attempts = source.attemptsOf(entry);
