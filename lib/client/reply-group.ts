@@ -1,4 +1,5 @@
 import type { Driver, GroupListener, GroupMember, Log } from '../driver/driver.js';
+import { levelFor } from '../driver/logged-errors.js';
 import type { TopicPartition } from '../driver/records.js';
 import type { ClientSettings } from '../options/settings.js';
 import { describe, printable } from '../text.js';
@@ -95,7 +96,7 @@ export class ReplyGroup {
   }
 
   #warn(error: unknown): void {
-    if (this.#warned) return;
+    if (this.#warned || levelFor(error, 'warn') === 'debug') return;
     this.#warned = true;
     this.#log.warn(
       `Cannot join group "${printable(this.id)}": ${describe(error)}. Requests still work, but clients may share reply partitions.`,

@@ -1,5 +1,6 @@
 import { systemClock } from '../clock.js';
 import { kafkaDriver } from '../driver/kafka/index.js';
+import { levelFor } from '../driver/logged-errors.js';
 import type { Workload, WorkState } from '../driver/workload.js';
 import { Budget } from '../engine/budget.js';
 import { Scheduler } from '../engine/scheduler.js';
@@ -191,7 +192,8 @@ export class Runtime implements Workload {
       try {
         await task();
       } catch (error) {
-        if (!this.#closing) this.services.log.warn(`${what} failed: ${describe(error)}`);
+        if (!this.#closing)
+          this.services.log[levelFor(error, 'warn')](`${what} failed: ${describe(error)}`);
       }
       this.#every(ms, what, task);
     };

@@ -1,5 +1,6 @@
 import type { TopicPartitionOffsetAndMetadata } from 'kafkajs';
 import type { Commit, Reader } from '../../driver/driver.js';
+import { levelFor } from '../../driver/logged-errors.js';
 import { partitionId, type TopicPartition } from '../../driver/records.js';
 import type { Source } from '../../failure/source.js';
 import { detached } from '../../observe/detached.js';
@@ -228,7 +229,7 @@ export class Group implements MembershipHost, ConsumerTarget, UserCommitsHost {
   #noteCommitTrouble(error: unknown): void {
     const trouble = error === undefined ? undefined : `Commits are failing: ${describe(error)}`;
     if (trouble && !this.#commitTrouble)
-      this.services.log.warn(`Group ${this.groupId}: ${trouble}`);
+      this.services.log[levelFor(error, 'warn')](`Group ${this.groupId}: ${trouble}`);
     this.#commitTrouble = trouble;
   }
 }

@@ -1,5 +1,6 @@
 import { HEARTBEAT_INTERVAL_MS, REBALANCE_TIMEOUT_MS } from '../../driver/consumer-options.js';
 import type { GroupListener, GroupMember } from '../../driver/driver.js';
+import { levelFor } from '../../driver/logged-errors.js';
 import type { TopicPartition } from '../../driver/records.js';
 import { hasCode, KafkaTransportError } from '../../errors.js';
 import type { GroupState } from '../../observe/health.js';
@@ -126,7 +127,10 @@ export class Membership implements GroupListener {
     const final = fatal || (starting !== undefined && ++starting.failures > retries);
     this.fault = this.lastError = error;
     if (final) services.log.error(`Group ${groupId} has stopped for good: ${describe(error)}`);
-    else services.log.warn(`Group ${groupId} will try again after: ${describe(error)}`);
+    else
+      services.log[levelFor(error, 'warn')](
+        `Group ${groupId} will try again after: ${describe(error)}`,
+      );
     services.events.emit('crashed', { groupId, error, fatal: final });
     facade.announce('CRASH', { error, groupId, restart: !final });
     if (final) {

@@ -1,5 +1,6 @@
 import { setMaxListeners } from 'node:events';
 import type { Commit, Reader, Transactor } from '../../driver/driver.js';
+import { levelFor } from '../../driver/logged-errors.js';
 import { Assignment } from '../../engine/assignment.js';
 import type { IntakeSource } from '../../engine/intake.js';
 import type { Skipped } from '../../engine/ledger.js';
@@ -276,7 +277,8 @@ export class Partition {
       open: (offset, owner) => this.#host.reader.open(source, offset, owner, this.offsets.history),
       ignores: (record) => (redrivenFor(record, source.topic) ?? groupId) !== groupId,
       onTrouble: (error) => {
-        if (error) log.error(`${source.name()} cannot be read: ${describe(error)}`);
+        if (error)
+          log[levelFor(error, 'error')](`${source.name()} cannot be read: ${describe(error)}`);
         this.#readTrouble = error;
       },
       onReset: (requested, offset, cause) => {
