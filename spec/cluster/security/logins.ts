@@ -337,7 +337,7 @@ export function describeLogins(broker: () => SecureBroker) {
     it.for([
       ['no client certificate', () => over('MTLS'), /client\.ssl/],
       ['an untrusted client certificate', () => mutual(broker().stranger), /client\.ssl/],
-      ['no SASL on a SASL listener', () => over('SASL'), /client\.sasl/],
+      ['no SASL on a SASL listener', () => over('SASL'), /may want a login.*client\.sasl/],
       [
         'TLS on a plain listener',
         () => over('TLS', { brokers: broker().plaintext }),

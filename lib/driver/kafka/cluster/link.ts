@@ -8,13 +8,22 @@ import { closedFault, Fault } from '../protocol/faults.js';
 import { Frames } from '../protocol/frames.js';
 import { apiVersions, type Address, type ApiVersions } from '../protocol/requests/cluster.js';
 import type { Request } from '../protocol/requests/request.js';
-import { ignore, Lifetime } from './lifetime.js';
+import type { Advertisements } from './advertisements.js';
+import { SLOW_MS, type ConnectionLog } from './connection-log.js';
+import { Lifetime } from './lifetime.js';
 import type { Logins } from './logins.js';
+import {
+  CONTROLLER_HINT,
+  hangUpHint,
+  isForeign,
+  loginHint,
+  NOT_KAFKA,
+  TLS_ALERT,
+} from './mismatch.js';
 
 const TLS_REFUSAL = /CERT|SELF_SIGNED|^UNABLE_TO_|^INVALID_(CA|PURPOSE)|^ERR_(TLS|SSL|OSSL)_/;
-/** How a TLS listener answers a request in the clear. As a size, it would be over 350 MB. */
-const TLS_ALERT = Buffer.of(0x15, 0x03);
-const MISMATCH_HINT = '. Check that client.ssl and client.sasl suit this listener.';
+/** Brokers hold these back on purpose, until there are records or a group has formed. */
+const LONG_POLLS = new Set(['Fetch', 'JoinGroup', 'SyncGroup']);
 /** Brokers refuse to authenticate a connection again within a second. */
 const REAUTHENTICATION_GAP_MS = 1100;
 
@@ -22,6 +31,8 @@ export interface LinkHost {
   readonly client: Client;
   readonly config: KafkaConfig;
   readonly logins: Logins;
+  readonly advertisements: Advertisements;
+  readonly connectionLog: ConnectionLog;
   /** Infinite when timeouts are not enforced. */
   readonly requestTimeout: number;
   onAnswer(): void;
@@ -64,7 +75,7 @@ export class Link {
     this.#host = host;
     this.#name = printable(addressText(address));
     this.ready = this.#step(this.#connect(address));
-    this.ready.catch(ignore);
+    host.connectionLog.watchDial(this.#name, this.ready);
   }
 
   get open(): boolean {
@@ -119,12 +130,14 @@ export class Link {
   }
 
   #explain(reason: string): string {
-    return `The connection to ${this.#name} failed: ${reason}`;
+    const failure = `The connection to ${this.#name} failed: ${reason}`;
+    return this.#host.advertisements.explain(this.#name, failure);
   }
 
   /** Hanging up is all that a broker says to a client that speaks the wrong protocol. */
   #hungUp(reason: string): void {
-    this.#break(this.#used ? reason : reason + MISMATCH_HINT);
+    const answered = Object.keys(this.#versions).length > 1;
+    this.#break(this.#used ? reason : `${reason}. ${hangUpHint(this.#host.config, answered)}`);
   }
 
   /** Waits for a step of kafkajs's, but not beyond the end of the link. */
@@ -151,6 +164,8 @@ export class Link {
     const { socket, connected } = connection.dial((chunk) => {
       if (first && TLS_ALERT.equals(chunk.subarray(0, TLS_ALERT.length))) {
         this.#failTls('this listener wants TLS. Set client.ssl.');
+      } else if (first && isForeign(chunk)) {
+        this.#break(NOT_KAFKA);
       }
       first = false;
       try {
@@ -224,7 +239,7 @@ export class Link {
       if (typeof password === 'string' && password) reason = reason.replaceAll(password, '***');
       // Other errors come from the user's token provider, whose service may be back soon.
       const passing = !(error instanceof Error && error.name.startsWith('KafkaJS'));
-      const message = `Could not authenticate with ${this.#name}: ${printable(reason)}. Check client.sasl.`;
+      const message = `Could not authenticate with ${this.#name}: ${printable(reason)}. ${loginHint(error)}`;
       throw this.#host.logins.noteFailure(this.#name, 'AUTHENTICATION_FAILED', message, passing);
     } finally {
       cancel();
@@ -232,7 +247,7 @@ export class Link {
   }
 
   #exchange<T>(request: Request<T>, timeoutMs: number): Promise<T> {
-    return new Promise((resolve, reject) => {
+    const result = new Promise<T>((resolve, reject) => {
       const socket = this.#socket;
       if (this.#fault || !socket || !this.#connection) throw this.#fault ?? closedFault();
       const version = this.#versionOf(request);
@@ -248,7 +263,14 @@ export class Link {
         if (!unanswered) this.#noteThrottle(request.name, throttleIn(request, version, payload));
         resolve(unanswered ?? decodeAnswer(request, version, payload));
       };
-      const pending: Pending = { timer: startTimer(timeoutMs, expire), answer, reject };
+      const onSlow = (): void => {
+        pending.timer = startTimer(timeoutMs - SLOW_MS, expire);
+        const isThrottled = this.#mutedUntil > performance.now() - SLOW_MS;
+        if (!isThrottled) this.#host.connectionLog.watchRequest(this.#name, request.name, result);
+      };
+      const watched = this.#open && timeoutMs > SLOW_MS && !LONG_POLLS.has(request.name);
+      const timer = watched ? startTimer(SLOW_MS, onSlow) : startTimer(timeoutMs, expire);
+      const pending: Pending = { timer, answer, reject };
       this.#pending.set(id, pending);
       const written = (error?: Error | null): void => {
         if (!error) this.#used = this.#settle(id, Buffer.alloc(0));
@@ -258,6 +280,7 @@ export class Link {
       for (const chunk of chunks) socket.write(chunk, chunk === last ? written : undefined);
       socket.uncork();
     });
+    return result;
   }
 
   #noteThrottle(name: string, ms: number): void {
@@ -271,9 +294,9 @@ export class Link {
     const version = Math.min(highest, offered?.maxVersion ?? -1);
     if (offered && version >= Math.max(lowest, offered.minVersion)) return version;
     const range = `${lowest} to ${highest}`;
-    throw new Fault('BROKER_ERROR', `${this.#name} supports no ${name} version from ${range}.`, {
-      answer: 'UNSUPPORTED_VERSION',
-    });
+    const message = `${this.#name} supports no ${name} version from ${range}.`;
+    const hint = !offered && name === 'Metadata' ? CONTROLLER_HINT : '';
+    throw new Fault('BROKER_ERROR', message + hint, { answer: 'UNSUPPORTED_VERSION' });
   }
 
   #receive(frame: Buffer): void {
