@@ -1,6 +1,13 @@
 import { AsyncResource } from 'node:async_hooks';
 
-const newResource = (): AsyncResource => new AsyncResource('KafkaTransport');
+/** Holds a context and keeps nothing running. Jest lists as open each resource that does not say so. */
+class ContextResource extends AsyncResource {
+  hasRef(): boolean {
+    return false;
+  }
+}
+
+const newResource = (): AsyncResource => new ContextResource('KafkaTransport');
 
 /** The async context in which it was made. */
 export class SavedContext {
