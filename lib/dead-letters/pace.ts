@@ -1,4 +1,4 @@
-import { systemClock } from '../clock.js';
+import { monotonicNow, sleep } from '../clock.js';
 
 const WRITES_PER_SECOND = 5;
 
@@ -16,18 +16,9 @@ export class Pace {
 
   /** Resolves when `count` records may be written, or on an abort. */
   async admit(count: number, signal: AbortSignal | undefined): Promise<void> {
-    const now = performance.now();
+    const now = monotonicNow();
     const due = Math.max(now, this.#next);
     this.#next = due + (count * 1000) / this.#rate;
-    if (due === now || signal?.aborted) return;
-    await new Promise<void>((resolve) => {
-      const end = (): void => {
-        cancel();
-        signal?.removeEventListener('abort', end);
-        resolve();
-      };
-      const cancel = systemClock.after(due - now, end);
-      signal?.addEventListener('abort', end);
-    });
+    if (due > now) await sleep(due - now, signal);
   }
 }

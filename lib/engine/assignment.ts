@@ -125,9 +125,7 @@ export class Assignment implements Contender, JobHost {
   stop(graceMs: number, reason: Error): Promise<void> {
     if (this.aborted) return Promise.resolve();
     return new Promise((resolve) => {
-      const cancel = this.#clock.after(graceMs, () => {
-        this.abort(reason);
-      });
+      const cancel = this.#clock.after(graceMs, () => this.abort(reason), 'limit');
       this.#onStopped.push(cancel, resolve);
       this.#halt();
       this.lookForWork();

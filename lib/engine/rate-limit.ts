@@ -1,4 +1,4 @@
-import type { Clock } from '../clock.js';
+import { microtask, type Clock } from '../clock.js';
 import { Queue } from '../queue.js';
 import type { CallLimit } from './call-gate.js';
 import type { Job } from './job.js';
@@ -64,7 +64,7 @@ export class RateLimit {
       },
       onStop: (job) => {
         // Its turn passes on later, because the engine is in the middle of moving the job.
-        if (this.#admitted.delete(job)) queueMicrotask(this.#wakePartitions);
+        if (this.#admitted.delete(job)) microtask(this.#wakePartitions);
       },
     };
   }

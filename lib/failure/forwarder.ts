@@ -1,5 +1,4 @@
-import { setTimeout as sleep } from 'node:timers/promises';
-import type { Clock } from '../clock.js';
+import { sleep, type Clock } from '../clock.js';
 import type { Log } from '../driver/driver.js';
 import type { InboundRecord, OutboundRecord } from '../driver/records.js';
 import type { Entry } from '../engine/entry.js';
@@ -169,7 +168,7 @@ export class Forwarder {
         }
         this.#failing.set(entry, trouble);
       }
-      if (!(await sleep(waitMs, true, { signal: stopping }).catch(() => false))) break;
+      if (!(await sleep(waitMs, stopping, 'limit'))) break;
     }
     this.#failing.delete(entry);
     writes.end(unsent);

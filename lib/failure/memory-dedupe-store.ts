@@ -1,4 +1,5 @@
 import { LRUCache } from 'lru-cache';
+import { monotonicNow } from '../clock.js';
 import { refuse } from '../options/rules.js';
 import type { DedupeStore } from '../options/types.js';
 
@@ -10,7 +11,8 @@ export class MemoryDedupeStore implements DedupeStore {
     if (!Number.isSafeInteger(maxKeys) || maxKeys < 1) {
       refuse('maxKeys', 'an integer of at least 1', maxKeys);
     }
-    this.#keys = new LRUCache({ max: maxKeys });
+    // With any other resolution, the cache keeps the time until a timer of its own fires.
+    this.#keys = new LRUCache({ max: maxKeys, perf: { now: monotonicNow }, ttlResolution: 0 });
   }
 
   has(key: string): boolean {

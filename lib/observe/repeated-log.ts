@@ -1,3 +1,4 @@
+import { setTimer, type Timer } from '../clock.js';
 import type { Log } from '../driver/driver.js';
 import { detached } from './detached.js';
 
@@ -28,7 +29,7 @@ interface Kind {
 export class RepeatedLog implements Log {
   readonly #target: Log;
   readonly #kinds = new Map<string, Kind>();
-  #timer: NodeJS.Timeout | undefined;
+  #timer: Timer | undefined;
 
   constructor(target: Log) {
     this.#target = target;
@@ -53,7 +54,7 @@ export class RepeatedLog implements Log {
 
   /** Writes the summaries that are owed, forgets everything, and leaves no timer. */
   flush(): void {
-    clearTimeout(this.#timer);
+    this.#timer?.cancel();
     this.#timer = undefined;
     this.#summarize();
     this.#kinds.clear();
@@ -96,7 +97,9 @@ export class RepeatedLog implements Log {
 
   /** The timer keeps no process alive, and belongs to no handler call's async context. */
   #startTimer(): void {
-    this.#timer ??= detached(() => setTimeout(() => this.#endInterval(), INTERVAL_MS).unref());
+    if (this.#timer) return;
+    this.#timer = detached(() => setTimer(INTERVAL_MS, () => this.#endInterval(), 'background'));
+    this.#timer.unref();
   }
 
   #endInterval(): void {

@@ -1,9 +1,9 @@
 import { Chain, type Linked } from '../chain.js';
-import { startTimer } from '../clock.js';
+import { monotonicNow, setTimer, type Timer } from '../clock.js';
 import { detached } from '../observe/detached.js';
 
 export interface Expiring<T> extends Linked<T> {
-  /** On the scale of `performance.now()`. */
+  /** On the scale of `monotonicNow()`. */
   expiresAt: number;
 }
 
@@ -12,7 +12,7 @@ export class Deadlines<T extends Expiring<T>> {
   readonly #items = new Chain<T>();
   readonly #lifetimeMs: number;
   readonly #expire: (item: T) => void;
-  #timer: NodeJS.Timeout | undefined;
+  #timer: Timer | undefined;
 
   constructor(lifetimeMs: number, expire: (item: T) => void) {
     this.#lifetimeMs = lifetimeMs;
@@ -24,7 +24,7 @@ export class Deadlines<T extends Expiring<T>> {
   }
 
   add(item: T): void {
-    item.expiresAt = performance.now() + this.#lifetimeMs;
+    item.expiresAt = monotonicNow() + this.#lifetimeMs;
     this.#items.add(item);
     if (!this.#timer) this.#arm(this.#lifetimeMs);
     else if (this.#items.size === 1) this.#timer.ref();
@@ -42,19 +42,19 @@ export class Deadlines<T extends Expiring<T>> {
 
   /** Stops the timer and returns what had not expired. */
   clear(): T[] {
-    clearTimeout(this.#timer);
+    this.#timer?.cancel();
     this.#timer = undefined;
     return this.#items.clear();
   }
 
   #arm(ms: number): void {
-    clearTimeout(this.#timer);
-    this.#timer = detached(() => startTimer(ms, this.#sweep));
+    this.#timer?.cancel();
+    this.#timer = detached(() => setTimer(ms, this.#sweep));
   }
 
   readonly #sweep = (): void => {
     this.#timer = undefined;
-    const now = performance.now();
+    const now = monotonicNow();
     for (let item = this.#items.first; item; item = this.#items.first) {
       if (item.expiresAt > now) {
         this.#arm(item.expiresAt - now);

@@ -1,3 +1,4 @@
+import { monotonicNow, setTimer, type Timer } from '../clock.js';
 import type { Producer, WriteReceipt } from '../driver/driver.js';
 import type { OutboundRecord } from '../driver/records.js';
 import { hasCode } from '../errors.js';
@@ -44,7 +45,7 @@ export class PartitionQueue {
   readonly #outlet: Outlet;
   /** Shrinks while the broker refuses batches as invalid, to single out the call at fault. */
   #maxParcels = MAX_BATCH_RECORDS;
-  #lingerTimer: NodeJS.Timeout | undefined;
+  #lingerTimer: Timer | undefined;
   #bytes = 0;
   /** The offset after the last write. */
   #end = 0;
@@ -72,7 +73,7 @@ export class PartitionQueue {
   }
 
   stopLingering(): void {
-    clearTimeout(this.#lingerTimer);
+    this.#lingerTimer?.cancel();
     this.#lingerTimer = undefined;
   }
 
@@ -80,17 +81,19 @@ export class PartitionQueue {
     const { lingerMs, settings } = this.#outlet;
     const call = this.parcels.first?.call;
     if (lingerMs === 0 || !call) return false;
-    const left = call.expiresAt - settings.deliveryTimeoutMs + lingerMs - performance.now();
+    const left = call.expiresAt - settings.deliveryTimeoutMs + lingerMs - monotonicNow();
     if (left <= 0 || this.#bytes >= this.#owner.maxBatchBytes) {
       this.stopLingering();
       return false;
     }
-    this.#lingerTimer ??= setTimeout(() => {
-      this.#lingerTimer = undefined;
-      this.#owner.wake(this);
-    }, Math.ceil(left));
+    this.#lingerTimer ??= setTimer(left, this.#onLingered, 'limit');
     return true;
   }
+
+  readonly #onLingered = (): void => {
+    this.#lingerTimer = undefined;
+    this.#owner.wake(this);
+  };
 
   #take(): Batch {
     const batch: Batch = { parcels: [], records: [], bytes: 0 };
@@ -140,7 +143,7 @@ export class PartitionQueue {
           compression: youngest.options.compression,
           onTopicMissing: this.#owner.lookUpAgain,
         },
-        Math.ceil(Date.now() + youngest.expiresAt - performance.now()),
+        Math.ceil(Date.now() + youngest.expiresAt - monotonicNow()),
       );
       this.#onStored(batch, receipt);
     } catch (error) {

@@ -1,4 +1,4 @@
-import { afterPromises } from '../clock.js';
+import { afterPromises, monotonicNow, setTimer, type Timer } from '../clock.js';
 import { hasCode } from '../errors.js';
 import { Queue } from '../queue.js';
 import { MAX_BATCH_BYTES, type Parcel, sizeOf } from './parcel.js';
@@ -26,7 +26,7 @@ export class TopicQueue implements PartitionOwner {
   /** When the last lookup that has ended began. */
   #askedAt = -Infinity;
   #asking = false;
-  #retryTimer: NodeJS.Timeout | undefined;
+  #retryTimer: Timer | undefined;
   #scheduled = false;
   #closed = false;
 
@@ -68,7 +68,7 @@ export class TopicQueue implements PartitionOwner {
 
   close(): void {
     this.#closed = true;
-    clearTimeout(this.#retryTimer);
+    this.#retryTimer?.cancel();
   }
 
   readonly #flush = (): void => {
@@ -155,7 +155,7 @@ export class TopicQueue implements PartitionOwner {
   #lookUp(): void {
     if (this.#asking) return;
     this.#asking = true;
-    const askedAt = performance.now();
+    const askedAt = monotonicNow();
     const done = (): void => {
       this.#asking = false;
       this.schedule();
@@ -171,7 +171,7 @@ export class TopicQueue implements PartitionOwner {
         if (this.#closed) return;
         this.#outlet.report(error);
         if (mayPass(error)) {
-          this.#retryTimer = setTimeout(done, LOOKUP_RETRY_MS);
+          this.#retryTimer = setTimer(LOOKUP_RETRY_MS, done, 'limit');
           return;
         }
         this.#askedAt = askedAt;

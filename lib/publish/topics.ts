@@ -1,3 +1,4 @@
+import { monotonicNow } from '../clock.js';
 import type { Driver } from '../driver/driver.js';
 import { hasCode, KafkaTransportError } from '../errors.js';
 import type { CommonSettings } from '../options/settings.js';
@@ -39,7 +40,7 @@ export class Topics {
   /** Whether a count that was asked for at `askedAt` should be asked for again. */
   isStale(topic: string, askedAt: number): boolean {
     const forgottenAt = this.#forgottenAt.get(topic) ?? -Infinity;
-    return askedAt <= forgottenAt || performance.now() - askedAt > this.#maxAgeMs;
+    return askedAt <= forgottenAt || monotonicNow() - askedAt > this.#maxAgeMs;
   }
 
   /** Asks the broker for the partition count. `partitions` is for a topic that must be created. */
@@ -55,9 +56,7 @@ export class Topics {
   /** As `ensure`, but content with a recent answer. */
   async count(topic: string): Promise<number> {
     const known = this.#known.get(topic);
-    return known && performance.now() - known.at < this.#maxAgeMs
-      ? known.count
-      : this.ensure(topic);
+    return known && monotonicNow() - known.at < this.#maxAgeMs ? known.count : this.ensure(topic);
   }
 
   /** Write and Describe make a topic visible too, so finding one does not show that it can be read. */
@@ -77,13 +76,13 @@ export class Topics {
   /** The topic has changed, or may have. */
   forget(topic: string): void {
     this.#known.delete(topic);
-    this.#forgottenAt.set(topic, performance.now());
+    this.#forgottenAt.set(topic, monotonicNow());
   }
 
   async #lookUp(topic: string, partitions: number | undefined): Promise<number> {
     assertTopicName(topic, 'The topic');
     const count = (await this.#find(topic)) ?? (await this.#create(topic, partitions));
-    this.#known.set(topic, { count, at: performance.now() });
+    this.#known.set(topic, { count, at: monotonicNow() });
     return count;
   }
 

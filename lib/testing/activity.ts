@@ -1,15 +1,18 @@
-import { setImmediate as nextTurn, setTimeout as sleep } from 'node:timers/promises';
+import { sleep } from '../clock.js';
 import type { PartitionWork, Workload } from '../driver/workload.js';
 import { KafkaTransportError } from '../errors.js';
 import { printable } from '../text.js';
 import type { MemoryBroker } from './memory/broker.js';
-import { SkippingClock } from './skipping-clock.js';
+import { findFakeTimers, real } from './time/fake-timers.js';
+import { SkippingClock } from './time/skipping-clock.js';
 
 /** Checks that follow each other directly, before they are a millisecond apart. */
 const EAGER_CHECKS = 50;
 /** Work passes from one part to the next within this many turns of the event loop. */
 const HANDOVER_TURNS = 3;
 const MAX_REASONS = 20;
+const FAKE_TIMERS_HINT =
+  '\nFake timers are on, and idle() does not advance them. If a handler or a delay waits for a timer, advance them first.';
 
 /** Knows what the servers and clients of one broker are doing. */
 export class Activity {
@@ -47,13 +50,14 @@ export class Activity {
   }
 
   async idle(timeoutMs: number): Promise<void> {
-    const deadline = performance.now() + timeoutMs;
+    const deadline = real.monotonicNow() + timeoutMs;
     let busy: string[] = [];
     let calmTurns = 0;
     let lastMark = '';
     let settled = false;
     for (let check = 0; ; check++) {
-      await (check < EAGER_CHECKS || busy.length === 0 ? nextTurn() : sleep(1));
+      if (check < EAGER_CHECKS || busy.length === 0) await new Promise<void>(real.setImmediate);
+      else await sleep(1, undefined, 'background');
       const running = this.running();
       const mark = `${this.#broker.writes} ${this.progress()}`;
       const moved = running.length > 0 || (check > 0 && mark !== lastMark);
@@ -61,7 +65,7 @@ export class Activity {
       busy = [...running, ...this.#waiting()];
       if (moved || busy.length > 0) {
         settled = false;
-        if (performance.now() > deadline) throw notIdle(timeoutMs, busy);
+        if (real.monotonicNow() > deadline) throw notIdle(timeoutMs, busy);
       }
       calmTurns = moved ? 0 : calmTurns + 1;
       if (calmTurns < HANDOVER_TURNS) continue;
@@ -100,5 +104,6 @@ function counted(what: string, count: number): string[] {
 function notIdle(timeoutMs: number, busy: readonly string[]): KafkaTransportError {
   const reasons = busy.length > 0 ? busy.slice(0, MAX_REASONS) : ['records keep being published'];
   const list = reasons.map((reason) => `\n- ${reason}`).join('');
-  return new KafkaTransportError('NOT_IDLE', `Still busy after ${timeoutMs} ms:${list}`);
+  const hint = findFakeTimers() ? FAKE_TIMERS_HINT : '';
+  return new KafkaTransportError('NOT_IDLE', `Still busy after ${timeoutMs} ms:${list}${hint}`);
 }

@@ -1,6 +1,7 @@
 import { lastValueFrom } from 'rxjs';
 import { KafkaBatchClient } from '../client/kafka-batch-client.js';
 import type { UntypedPattern } from '../client/types.js';
+import { useTimeSource } from '../clock.js';
 import type { DriverFactory } from '../driver/driver.js';
 import { flag, integer, invalidOptions, shape } from '../options/rules.js';
 import type { KafkaBatchClientOptions, KafkaBatchServerOptions } from '../options/types.js';
@@ -11,9 +12,10 @@ import { deadLetterTopicName } from '../wire/names.js';
 import { Parser, type ParsedMessage } from '../wire/parser.js';
 import type { DataOf, Topic } from '../wire/topic.js';
 import { Activity } from './activity.js';
-import { DelaySkipper } from './delay-skipper.js';
 import { MemoryBroker, type StoredRecord } from './memory/broker.js';
 import { MemoryDriver } from './memory/driver.js';
+import { DelaySkipper } from './time/delay-skipper.js';
+import { testTime } from './time/test-time.js';
 import type { CommittedOffset, DeadLetter, InMemoryKafkaOptions, TopicSetup } from './types.js';
 
 /** Kafka's defaults. */
@@ -39,6 +41,7 @@ export class InMemoryKafka {
 
   constructor(options: InMemoryKafkaOptions = {}) {
     checkOptions(options, '');
+    useTimeSource(testTime);
     const broker = (this.#broker = new MemoryBroker({
       partitions: options.partitions ?? DEFAULT_TOPIC.partitions,
       maxMessageBytes: options.maxMessageBytes ?? DEFAULT_TOPIC.maxMessageBytes,

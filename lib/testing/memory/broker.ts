@@ -1,3 +1,4 @@
+import { systemClock } from '../../clock.js';
 import { encodeBatch } from '../../driver/codec/encode.js';
 import type { PartitionWrite, TopicCapacities } from '../../driver/driver.js';
 import type { InboundRecord, TopicPartition } from '../../driver/records.js';
@@ -97,7 +98,7 @@ export class MemoryBroker {
   /** Throws what Kafka would refuse the write with. The codec must be loaded. */
   accept({ topic, partition, records }: PartitionWrite, compression: number): Accepted {
     this.log({ topic, partition });
-    const batch = encodeBatch(records, { ...NO_PRODUCER, compression, now: Date.now() });
+    const batch = encodeBatch(records, { ...NO_PRODUCER, compression, now: systemClock.now() });
     const limit = this.#topics.get(topic)?.maxMessageBytes ?? 0;
     if (batch.length <= limit) return { topic, partition, batch };
     throw new KafkaTransportError(

@@ -1,3 +1,4 @@
+import { systemClock } from '../../clock.js';
 import type { Feed, FeedOwner, Reader, ReaderConfig } from '../../driver/driver.js';
 import { costOf, type InboundRecord, type TopicPartition } from '../../driver/records.js';
 import type { MemoryBroker } from './broker.js';
@@ -49,7 +50,7 @@ class MemoryFeed implements Feed {
   readonly #config: FeedConfig;
   #held: InboundRecord[] = [];
   #fetchOffset: number;
-  #fetching: NodeJS.Immediate | undefined;
+  #fetching = false;
   #troubled = false;
   #stopped = false;
 
@@ -83,17 +84,17 @@ class MemoryFeed implements Feed {
 
   /** A fetch waits for the event loop, so an endless chain of emits cannot starve it. */
   wake(): void {
-    if (this.#stopped) return;
-    this.#fetching ??= setImmediate(() => {
-      this.#fetching = undefined;
-      const log = this.#findLog();
+    if (this.#stopped || this.#fetching) return;
+    this.#fetching = true;
+    systemClock.defer(() => {
+      this.#fetching = false;
+      const log = this.#stopped ? undefined : this.#findLog();
       if (log && !this.#stopped) this.#fetch(log);
     });
   }
 
   stop(): void {
     this.#stopped = true;
-    clearImmediate(this.#fetching);
     this.#config.broker.watchers.delete(this.#onChange);
     this.#config.onStop();
   }

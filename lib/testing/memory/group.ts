@@ -1,4 +1,4 @@
-import { setImmediate as nextTurn } from 'node:timers/promises';
+import { systemClock } from '../../clock.js';
 import { COOPERATIVE } from '../../driver/assigners/defaults.js';
 import { withoutHeldElsewhere } from '../../driver/assigners/sticky.js';
 import type { Assigner, Commit } from '../../driver/driver.js';
@@ -61,11 +61,10 @@ export class MemoryGroup {
   rebalance(): void {
     if (this.#rebalancing) return;
     this.#rebalancing = true;
-    void this.#rebalance();
+    systemClock.defer(() => void this.#rebalance());
   }
 
   async #rebalance(): Promise<void> {
-    await nextTurn();
     if (commonAssigner([...this.#members]) !== COOPERATIVE) {
       await Promise.all([...this.#members].map(({ ownership }) => ownership.revokeAll()));
     }

@@ -1,3 +1,4 @@
+import { microtask, setTimer, type Timer } from '../../clock.js';
 import { assignersOf } from '../../driver/assigners/defaults.js';
 import { HEARTBEAT_INTERVAL_MS } from '../../driver/consumer-options.js';
 import type {
@@ -25,7 +26,7 @@ export class MemoryMember implements GroupMember {
   identity: GroupIdentity | undefined;
   leaving = false;
   readonly #group: MemoryGroup;
-  readonly #heartbeat: NodeJS.Timeout;
+  #heartbeat: Timer | undefined;
 
   constructor(group: MemoryGroup, config: GroupConfig, listener: GroupListener) {
     this.#group = group;
@@ -38,11 +39,9 @@ export class MemoryMember implements GroupMember {
         if (!this.leaving) group.rebalance();
       },
     });
-    this.#heartbeat = setInterval(() => {
-      if (!this.ownership.isIdle) listener.onHeartbeat();
-    }, config.consumer.heartbeatInterval ?? HEARTBEAT_INTERVAL_MS).unref();
+    this.#beatEvery(config.consumer.heartbeatInterval ?? HEARTBEAT_INTERVAL_MS, listener);
     const refusal = group.add(this);
-    if (refusal) queueMicrotask(() => listener.onError(refusal, true));
+    if (refusal) microtask(() => listener.onError(refusal, true));
   }
 
   commit(commits: readonly Commit[]): Promise<void> {
@@ -74,7 +73,7 @@ export class MemoryMember implements GroupMember {
   /** Leaves at once, without a word to the listener. */
   drop(): void {
     this.leaving = true;
-    clearInterval(this.#heartbeat);
+    this.#heartbeat?.cancel();
     this.ownership.clear();
     this.#group.remove(this);
   }
@@ -82,5 +81,14 @@ export class MemoryMember implements GroupMember {
   assign(share: readonly TopicPartition[], leaderId: string, protocol: string): void {
     this.identity = { memberId: this.id, leaderId, protocol };
     this.ownership.assign(share.filter(({ topic }) => this.topics.includes(topic)));
+  }
+
+  #beatEvery(ms: number, listener: GroupListener): void {
+    const beat = (): void => {
+      this.#beatEvery(ms, listener);
+      if (!this.ownership.isIdle) listener.onHeartbeat();
+    };
+    this.#heartbeat = setTimer(ms, beat, 'background');
+    this.#heartbeat.unref();
   }
 }

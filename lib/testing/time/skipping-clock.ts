@@ -1,4 +1,4 @@
-import { systemClock, type Clock } from '../clock.js';
+import { systemClock, type Clock, type TimerKind } from '../../clock.js';
 
 interface Wait {
   readonly dueAt: number;
@@ -24,8 +24,8 @@ export class SkippingClock implements Clock {
     return systemClock.now() + this.#skippedMs;
   }
 
-  after(ms: number, callback: () => void): () => void {
-    const cancelTimer = systemClock.after(ms, () => this.#end(wait));
+  after(ms: number, callback: () => void, kind?: TimerKind): () => void {
+    const cancelTimer = systemClock.after(ms, () => this.#end(wait), kind);
     const wait: Wait = { dueAt: this.now() + ms, callback, cancelTimer };
     this.#waits.add(wait);
     this.#onWait?.();

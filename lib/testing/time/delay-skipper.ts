@@ -1,4 +1,5 @@
-import type { Activity } from './activity.js';
+import { setTimer, type Timer } from '../../clock.js';
+import type { Activity } from '../activity.js';
 import { SkippingClock } from './skipping-clock.js';
 
 /** A running call may itself depend on a retry, so a delay waits only this many ticks for it. */
@@ -11,7 +12,7 @@ const SLOW_TICK_MS = 50;
 export class DelaySkipper {
   readonly clock = new SkippingClock(() => this.#schedule());
   readonly #activity: Activity;
-  #timer: NodeJS.Timeout | undefined;
+  #timer: Timer | undefined;
   #ticksWaited = 0;
   #progress = '';
   #fruitlessSkips = 0;
@@ -23,7 +24,7 @@ export class DelaySkipper {
   #schedule(): void {
     if (this.#timer) return;
     const ms = this.#fruitlessSkips < QUICK_SKIPS ? 1 : SLOW_TICK_MS;
-    this.#timer = setTimeout(() => this.#tick(), ms);
+    this.#timer = setTimer(ms, () => this.#tick(), 'background');
   }
 
   #tick(): void {
