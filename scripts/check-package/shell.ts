@@ -18,10 +18,14 @@ export interface Place {
   env?: NodeJS.ProcessEnv;
 }
 
+export function environmentOf(place: Place): NodeJS.ProcessEnv {
+  return { ...process.env, NO_COLOR: '1', ...place.env };
+}
+
 export async function attempt(place: Place, command: string, ...args: string[]): Promise<Outcome> {
   const child = spawn(command, args, {
     cwd: place.cwd,
-    env: { ...process.env, NO_COLOR: '1', ...place.env },
+    env: environmentOf(place),
     stdio: ['ignore', 'pipe', 'pipe'],
     timeout: TIMEOUT_MS,
   });

@@ -10,6 +10,8 @@ function compile(sources: Map<string, string>): Map<string, string[]> {
   const { options } = ts.parseJsonConfigFileContent({ ...config, include: [] }, ts.sys, ROOT);
   const host = ts.createCompilerHost(options);
   host.readFile = (file) => sources.get(file) ?? ts.sys.readFile(file);
+  host.fileExists = (file) => sources.has(file) || ts.sys.fileExists(file);
+  host.directoryExists = undefined;
   const program = ts.createProgram([...sources.keys()], options, host);
   const errorsOf = (file: ts.SourceFile) =>
     [...program.getSyntacticDiagnostics(file), ...program.getSemanticDiagnostics(file)].map(
@@ -19,7 +21,19 @@ function compile(sources: Map<string, string>): Map<string, string[]> {
   return new Map([...sources.keys()].map((name) => [name, errorsOf(program.getSourceFile(name))]));
 }
 
-/** Each block keeps its line numbers, so that an error points into its page. */
+/** What a project of Nest's CLI has and this one lacks. The package check uses the real ones. */
+const STARTER = `
+  declare const { afterEach, beforeEach, expect, it }: typeof import('vitest');
+  declare module 'supertest';
+  declare module '@nestjs/config' {
+    export class ConfigService { getOrThrow<T>(key: string): T }
+    export const ConfigModule: { forRoot(options: object): import('@nestjs/common').DynamicModule };
+  }`;
+
+/**
+ * Each block keeps its line numbers, so that an error points into its page. One whose first line
+ * names its file can be imported by the others of its page.
+ */
 function examplesOf(page: string): [string, string][] {
   const text = textOf(page);
   let end = 0;
@@ -29,7 +43,8 @@ function examplesOf(page: string): [string, string][] {
       const fence = text.indexOf(`\`\`\`${block.lang}\n`, end);
       end = fence + 1;
       const linesBefore = text.slice(0, fence).split('\n').length;
-      return [join(ROOT, `${page}.${index}.ts`), '\n'.repeat(linesBefore) + block.text];
+      const name = /^\/\/ (\S+\.ts)\n/.exec(block.text)?.[1] ?? `${index}.ts`;
+      return [join(ROOT, page, name), '\n'.repeat(linesBefore) + block.text];
     });
 }
 
@@ -39,6 +54,7 @@ it('compiles every example', { timeout: 300_000 }, () => {
   const errors = compile(
     new Map([
       ...examples,
+      [join(ROOT, 'starter.d.ts'), STARTER],
       [mistake, "import { HandlerOptions } from 'nestjs-kafka-transport'; HandlerOptions(null);"],
     ]),
   );
@@ -48,7 +64,7 @@ it('compiles every example', { timeout: 300_000 }, () => {
   const found = examples.flatMap(([file]) =>
     errors
       .get(file)
-      .map((error) => `${file.slice(ROOT.length).replace(/\.\d+\.ts$/, '')}:${error}`),
+      .map((error) => `${file.slice(ROOT.length).replace(/(?<=\.md)\/.*/, '')}:${error}`),
   );
   expect(found.join('\n')).toBe('');
 });
