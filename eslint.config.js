@@ -71,6 +71,24 @@ export default defineConfig(
     rules: { '@typescript-eslint/no-restricted-imports': ['error', { patterns }] },
   })),
   {
+    name: 'timers, which the test kit must be able to run under fake ones',
+    files: ['lib/**/*.ts'],
+    ignores: ['lib/{cli,driver/kafka,testing/time}/**', 'lib/clock.ts', 'lib/client/link.ts'],
+    rules: {
+      'no-restricted-globals': [
+        'error',
+        ...['setTimeout', 'setInterval', 'setImmediate', 'queueMicrotask'].map((name) => ({
+          name,
+          message: 'Use lib/clock.ts.',
+        })),
+      ],
+      'no-restricted-properties': [
+        'error',
+        { object: 'process', property: 'nextTick', message: 'Use lib/clock.ts.' },
+      ],
+    },
+  },
+  {
     name: 'lazy imports, which the rule above does not see',
     files: ['lib/**/*.ts'],
     ignores: ['lib/driver/**'],

@@ -10,6 +10,7 @@ import type {
   TopicPartitionOffsetAndMetadata,
 } from 'kafkajs';
 import { Observable } from 'rxjs';
+import { systemClock } from '../clock.js';
 import { KafkaTransportError } from '../errors.js';
 import { detached } from '../observe/detached.js';
 import type { Instrument } from '../observe/instrument.js';
@@ -92,7 +93,7 @@ export class KafkaBatchClient extends ClientProxy {
     await this.#closed;
     this.#log.flush();
     // An emit that the close has failed is logged a turn later, if nobody has subscribed by then.
-    if (session) setImmediate(() => this.#log.flush());
+    if (session) systemClock.defer(() => this.#log.flush());
     if (session && !this.#isOpen()) this._status$.next('disconnected');
   }
 

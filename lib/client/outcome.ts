@@ -1,4 +1,5 @@
 import { Observable, type Subscriber } from 'rxjs';
+import { systemClock } from '../clock.js';
 
 /**
  * The outcome of work that has already started, replayed to every subscriber in its own async context.
@@ -19,7 +20,7 @@ export function outcomeOf<T>(work: Promise<T>, onUnheard: (error: unknown) => vo
         heard ||= !subscriber.closed;
         subscriber.error(error);
       };
-      setImmediate(() => {
+      systemClock.defer(() => {
         if (!heard) onUnheard(error);
       });
     },

@@ -1,3 +1,4 @@
+import { systemClock } from '../clock.js';
 import type { Driver, GroupListener, GroupMember, Log } from '../driver/driver.js';
 import { levelFor } from '../driver/logged-errors.js';
 import type { TopicPartition } from '../driver/records.js';
@@ -34,7 +35,7 @@ export class ReplyGroup {
   readonly #assigner = new HrtimeAssigner(this.held);
   readonly #topics = new Set<string>();
   #member: GroupMember | undefined;
-  #joinSoon: NodeJS.Immediate | undefined;
+  #joinSoon = false;
   #warned = false;
 
   constructor(driver: Driver, settings: ClientSettings, log: Log, observer: ReplyGroupObserver) {
@@ -49,14 +50,16 @@ export class ReplyGroup {
     if (this.#topics.has(topic)) return;
     this.#topics.add(topic);
     // Topics that become ready together cost the group one rebalance.
-    this.#joinSoon ??= setImmediate(() => {
-      this.#joinSoon = undefined;
+    this.#joinSoon = true;
+    systemClock.defer(() => {
+      if (!this.#joinSoon) return;
+      this.#joinSoon = false;
       this.#join();
     });
   }
 
   async leave(): Promise<void> {
-    clearImmediate(this.#joinSoon);
+    this.#joinSoon = false;
     await this.#member?.leave();
   }
 

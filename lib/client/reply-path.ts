@@ -1,3 +1,4 @@
+import { setTimer, type Timer } from '../clock.js';
 import type { Driver } from '../driver/driver.js';
 import { hasCode } from '../errors.js';
 import { detached } from '../observe/detached.js';
@@ -31,7 +32,7 @@ export class ReplyPath {
   readonly #owner: ReplyPathOwner;
   #assigned: number | undefined;
   #positioning: Promise<void> | undefined;
-  #retryTimer: NodeJS.Timeout | undefined;
+  #retryTimer: Timer | undefined;
   #closed = false;
 
   constructor(topic: string, owner: ReplyPathOwner) {
@@ -53,7 +54,7 @@ export class ReplyPath {
 
   close(): void {
     this.#closed = true;
-    clearTimeout(this.#retryTimer);
+    this.#retryTimer?.cancel();
     this.#replace(undefined);
   }
 
@@ -108,10 +109,11 @@ export class ReplyPath {
     this.lastError = error;
     if (this.waiters.size === 0) return;
     if (mayPass(error) || hasCode(error, 'UNKNOWN_TOPIC')) {
-      this.#retryTimer = setTimeout(() => {
+      const retry = (): void => {
         this.#retryTimer = undefined;
         if (this.waiters.size > 0) void this.prepare();
-      }, RETRY_MS);
+      };
+      this.#retryTimer = setTimer(RETRY_MS, retry, 'limit');
       return;
     }
     for (const waiter of [...this.waiters]) waiter.fail(error);

@@ -1,3 +1,4 @@
+import { systemClock } from '../clock.js';
 import type { Log } from '../driver/driver.js';
 import { describe } from '../text.js';
 
@@ -29,7 +30,7 @@ export function logIfUnobserved<T>(promise: Promise<T>, log: Log, what: string):
     promise.then(resolve, (error: unknown) => {
       watched.silence();
       reject(error);
-      setImmediate(() => {
+      systemClock.defer(() => {
         if (!watched.observed) log.error(`${what} failed: ${describe(error)}`);
       });
     });

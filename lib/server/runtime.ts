@@ -197,7 +197,7 @@ export class Runtime implements Workload {
       }
       this.#every(ms, what, task);
     };
-    const cancel = this.services.clock.after(ms, () => void run());
+    const cancel = this.services.clock.after(ms, () => void run(), 'background');
     this.#timers.add(cancel);
   }
 }

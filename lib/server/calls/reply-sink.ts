@@ -1,5 +1,6 @@
 import { KafkaRetriableException } from '@nestjs/microservices';
 import { tap, type Observable } from 'rxjs';
+import { nextTick } from '../../clock.js';
 import type { OutboundRecord } from '../../driver/records.js';
 import type { Written } from '../../engine/job.js';
 import { SLOW_WRITE_MS } from '../../engine/unsent-writes.js';
@@ -58,7 +59,7 @@ export class ReplySink implements ResultSink {
       tap({
         next: (value) => {
           if (held) flush();
-          else process.nextTick(flush);
+          else nextTick(flush);
           this.#assertKeepsUp();
           held = { value };
         },

@@ -1,3 +1,4 @@
+import { microtask } from '../../clock.js';
 import { HEARTBEAT_INTERVAL_MS, REBALANCE_TIMEOUT_MS } from '../../driver/consumer-options.js';
 import type { GroupListener, GroupMember } from '../../driver/driver.js';
 import { levelFor } from '../../driver/logged-errors.js';
@@ -82,7 +83,7 @@ export class Membership implements GroupListener {
     this.lastHeartbeatAt = this.#host.services.clock.now();
     if (this.state === 'joined' && !this.tenure.isOpen) this.#beginRebalance();
     // The driver may call before `joinGroup` has returned the member.
-    queueMicrotask(() => void this.#open());
+    microtask(() => void this.#open());
   }
 
   async onRevoke(partitions: readonly TopicPartition[]): Promise<void> {
@@ -167,7 +168,7 @@ export class Membership implements GroupListener {
     const deadline = clock.now() + START_ROUNDS * this.#marginMs;
     while (!(await subscription.forgetStoredEnds().catch(() => false)) && clock.now() < deadline) {
       if (this.#leaving) throw this.state === 'failed' && this.fault ? this.fault : closedError();
-      await new Promise<void>((resolve) => clock.after(START_POLL_MS, resolve));
+      await new Promise<void>((resolve) => clock.after(START_POLL_MS, resolve, 'limit'));
     }
   }
 
@@ -199,7 +200,8 @@ export class Membership implements GroupListener {
     if (this.#leaving) return;
     // A new assignment leaves out a topic that is gone, which would hold up the others.
     if (hasCode(error, 'UNKNOWN_TOPIC')) this.#member?.subscribe(this.#host.subscription.topics);
-    this.#cancelReopen = this.#host.services.clock.after(REOPEN_DELAY_MS, () => void this.#open());
+    const { clock } = this.#host.services;
+    this.#cancelReopen = clock.after(REOPEN_DELAY_MS, () => void this.#open(), 'limit');
   }
 
   #announce(): void {
