@@ -73,7 +73,7 @@ export interface Driver {
     options?: OffsetLookup,
   ): Promise<number[]>;
   listGroups(): Promise<string[]>;
-  /** Partitions with no commit are left out. Without `partitions`: all the group has. */
+  /** Partitions with no commit are left out, but not resets. Without `partitions`: all the group has. */
   fetchCommits(groupId: string, partitions?: readonly TopicPartition[]): Promise<Commit[]>;
   /** Commits for a group that has no members. */
   storeCommits(groupId: string, commits: readonly Commit[]): Promise<void>;
@@ -123,6 +123,14 @@ export interface Commit extends TopicPartition, LogMark {
   /** The next offset to read. */
   readonly offset: number;
   readonly metadata: string | null;
+}
+
+/** What kafkajs's admin stores for a reset to the beginning. For one to the end it stores -1. */
+export const RESET_TO_EARLIEST = -2;
+
+/** The commit names no position, and asks the next reader to choose one. */
+export function isReset({ offset }: Commit): boolean {
+  return offset < 0;
 }
 
 export type ReaderConfig = Pick<
@@ -235,6 +243,8 @@ export interface GroupListener {
 export interface GroupMember {
   /** Of the last join. */
   readonly identity: GroupIdentity | undefined;
+  /** The group's generation or, under KIP-848, the member's epoch. */
+  readonly generation?: number;
   /** Rejects with NOT_ASSIGNED, storing nothing, for a partition that it does not hold. */
   commit(commits: readonly Commit[]): Promise<void>;
   /**

@@ -1,4 +1,4 @@
-import type { Driver } from '../driver/driver.js';
+import { RESET_TO_EARLIEST, type Driver } from '../driver/driver.js';
 import { partitionId, type TopicPartition } from '../driver/records.js';
 
 export interface PartitionLag extends TopicPartition {
@@ -29,7 +29,10 @@ export async function measureLag(
   ]);
   const committed = new Map(commits.map((commit) => [partitionId(commit), commit.offset]));
   return partitions.map((one, index) => {
-    const position = Math.max(committed.get(partitionId(one)) ?? 0, starts[index] ?? 0);
+    const offset = committed.get(partitionId(one)) ?? RESET_TO_EARLIEST;
+    // A reset that no reader has taken up yet counts as the end that it asks for.
+    const isAtEnd = offset < 0 && offset !== RESET_TO_EARLIEST;
+    const position = isAtEnd ? Infinity : Math.max(offset, starts[index] ?? 0);
     return { groupId, ...one, lag: Math.max(0, (ends[index] ?? 0) - position) };
   });
 }

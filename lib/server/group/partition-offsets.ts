@@ -92,7 +92,7 @@ export class PartitionOffsets {
 
   /** Takes a commit that another producer has made as the user's acknowledgement. */
   adopt({ offset, metadata }: Commit): void {
-    if (isOwnMetadata(metadata) || offset === this.stored) return;
+    if (isOwnMetadata(metadata) || offset === this.stored || offset < 0) return;
     if (this.#userCommits === 'not-yet') this.#userCommits = 'elsewhere';
     this.stored = this.#floor = offset;
     this.ledger.acknowledgeBelow(offset);

@@ -1,13 +1,13 @@
 import { within } from '../../clock.js';
 import type { Commit, GroupMember, Transactor } from '../../driver/driver.js';
 import { partitionId, type TopicPartition } from '../../driver/records.js';
-import { encodeMetadata, isOwnMetadata } from '../../wire/commit-metadata.js';
 import { transactionalIdFor } from '../../wire/names.js';
 import type { Route } from '../routes/route-table.js';
 import type { Subscription } from '../routes/subscription.js';
 import type { OffsetCommitter } from './offset-committer.js';
 import { Partition, type PartitionHost } from './partition.js';
 import type { RouteState } from './route-state.js';
+import { startPositions } from './start-positions.js';
 
 /** The last commit always gets this long, even if the handlers have used up the grace period. */
 export const LAST_COMMIT_MS = 2000;
@@ -131,7 +131,7 @@ export class Tenure {
     await Promise.all(fresh.map((holding) => this.#fence(holding)));
     const assigned = fresh.map((holding) => holding.assigned);
     const found = await services.driver.fetchCommits(groupId, assigned);
-    const { starts, unstored } = await this.#startsOf(assigned, found);
+    const { starts, unstored } = await startPositions(this.#host, assigned, found);
     const byId = new Map(fresh.map((holding) => [partitionId(holding.assigned), holding]));
     const holdingOf = (commit: Commit): Holding | undefined => {
       const holding = byId.get(partitionId(commit));
@@ -204,21 +204,5 @@ export class Tenure {
     );
     if (this.#isHeld(holding)) holding.transactor = transactor;
     else transactor.close();
-  }
-
-  /** Another client's commits get our mark too: it tells the next start that the route has begun. */
-  async #startsOf(
-    assigned: readonly TopicPartition[],
-    found: readonly Commit[],
-  ): Promise<{ starts: Commit[]; unstored: Commit[] }> {
-    const known = new Set(found.map(partitionId));
-    const unknown = assigned.filter((one) => !known.has(partitionId(one)));
-    const offsets = unknown.length > 0 ? await this.#host.subscription.startOffsets(unknown) : [];
-    const unstored = [
-      ...found.filter(({ metadata }) => !isOwnMetadata(metadata)),
-      ...unknown.map((one, index) => ({ ...one, offset: offsets[index] ?? 0 })),
-    ].map((one) => ({ ...one, metadata: encodeMetadata(one.offset, []) }));
-    const stored = found.filter(({ metadata }) => isOwnMetadata(metadata));
-    return { starts: [...stored, ...unstored], unstored };
   }
 }

@@ -1,5 +1,11 @@
 import type { Clock } from '../../clock.js';
-import type { Driver, Log } from '../../driver/driver.js';
+import {
+  isReset,
+  RESET_TO_EARLIEST,
+  type Commit,
+  type Driver,
+  type Log,
+} from '../../driver/driver.js';
 import { partitionId, type TopicPartition } from '../../driver/records.js';
 import { invalidOptions } from '../../options/rules.js';
 import type { ServerSettings } from '../../options/settings.js';
@@ -80,10 +86,23 @@ export class Subscription {
     return this.#topics.join() !== before;
   }
 
-  async startOffsets(partitions: readonly TopicPartition[]): Promise<number[]> {
+  /** `resets` are those of the partitions whose commit names no place in the log. */
+  async startOffsets(
+    partitions: readonly TopicPartition[],
+    resets: readonly Commit[],
+  ): Promise<number[]> {
     const earliest = await this.#services.driver.listOffsets(partitions, 'earliest');
     if (this.#services.clock.now() > this.#endsExpireAt) this.#ends.clear();
+    const toEnd = resets.filter((one) => this.restartsAtEnd(one));
+    await this.#noteEndsOf(toEnd.filter((one) => !this.#ends.has(partitionId(one))));
     return partitions.map((one, index) => this.#ends.get(partitionId(one)) ?? earliest[index] ?? 0);
+  }
+
+  /** As in kafkajs, `fromBeginning` decides, whichever end was asked for. A retry topic has none. */
+  restartsAtEnd({ topic, offset }: Commit): boolean {
+    const binding = this.#bindings.get(topic);
+    if (!binding) return false;
+    return binding.stage > 0 ? offset !== RESET_TO_EARLIEST : !binding.route.settings.fromBeginning;
   }
 
   /** A commit that goes missing after this went with its topic, whose old end means nothing. */
@@ -95,7 +114,8 @@ export class Subscription {
   async forgetStoredEnds(): Promise<boolean> {
     const { driver, clock } = this.#services;
     this.#endsExpireAt = Math.min(this.#endsExpireAt, clock.now() + ENDS_LIFE_MS);
-    if (this.#ends.size > 0) this.onStored(await driver.fetchCommits(this.#groupId));
+    const commits = this.#ends.size > 0 ? await driver.fetchCommits(this.#groupId) : [];
+    this.onStored(commits.filter((commit) => !isReset(commit)));
     return this.#ends.size === 0;
   }
 
@@ -197,8 +217,7 @@ export class Subscription {
    * Read before joining, this cannot mistake the first commits of a member that starts with us.
    */
   async #noteEnds(origins: Map<string, Route>, existing: Map<string, number>): Promise<void> {
-    const { driver, settings } = this.#services;
-    const commits = await driver.fetchCommits(this.#groupId);
+    const commits = await this.#services.driver.fetchCommits(this.#groupId);
     const ours = commits.filter(({ metadata }) => isOwnMetadata(metadata));
     const begun = new Set(ours.map(({ topic }) => origins.get(topic)));
     const partitions = [...existing].flatMap(([topic, count]) => {
@@ -206,7 +225,13 @@ export class Subscription {
       if (route?.settings.fromBeginning || begun.has(route)) return [];
       return Array.from({ length: count }, (_, partition) => ({ topic, partition }));
     });
+    const resets = commits.filter((commit) => isReset(commit) && this.restartsAtEnd(commit));
+    await this.#noteEndsOf([...partitions, ...resets]);
+  }
+
+  async #noteEndsOf(partitions: readonly TopicPartition[]): Promise<void> {
     if (partitions.length === 0) return;
+    const { driver, settings } = this.#services;
     const { readUncommitted } = settings.consumer;
     const ends = await driver.listOffsets(partitions, 'latest', { readUncommitted });
     for (const [index, one] of partitions.entries()) {

@@ -138,21 +138,30 @@ export class Admin {
     coordinator.followMember();
     const action = `read the offsets of ${coordinator.subject}`;
     const missing: number = Code.UNKNOWN_TOPIC_OR_PARTITION;
-    const { commits } = await this.#retry(() =>
-      coordinator.ask(offsetFetch(groupId, partitions), (answer) => {
-        if (answer.code !== Code.GROUP_ID_NOT_FOUND) check(answer.code, action);
-        checkPartitions(
-          answer.commits.filter(({ code }) => code !== missing),
-          action,
-        );
-      }),
-    );
-    return commits
-      .filter(({ offset }) => offset >= 0)
-      .map(({ topic, partition, offset, metadata, leaderEpoch = -1 }) => {
-        const commit = { topic, partition, offset, metadata };
-        return leaderEpoch < 0 ? commit : { ...commit, leaderEpoch };
-      });
+    const ask = async (about?: readonly TopicPartition[]) => {
+      const { commits } = await this.#retry(() =>
+        coordinator.ask(offsetFetch(groupId, about), (answer) => {
+          if (answer.code !== Code.GROUP_ID_NOT_FOUND) check(answer.code, action);
+          checkPartitions(
+            answer.commits.filter(({ code }) => code !== missing),
+            action,
+          );
+        }),
+      );
+      return commits.filter(({ code }) => code !== missing);
+    };
+    let commits = await ask(partitions);
+    if (partitions && commits.some(({ offset }) => offset === -1)) {
+      // A stored -1 looks like no commit, except in the list of all that the group has.
+      const stored = new Map((await ask()).map((one) => [partitionId(one), one]));
+      commits = commits.flatMap((one) =>
+        one.offset === -1 ? (stored.get(partitionId(one)) ?? []) : one,
+      );
+    }
+    return commits.map(({ topic, partition, offset, metadata, leaderEpoch = -1 }) => {
+      const commit = { topic, partition, offset, metadata };
+      return leaderEpoch < 0 ? commit : { ...commit, leaderEpoch };
+    });
   }
 
   async storeCommits(groupId: string, commits: readonly Commit[]): Promise<void> {
