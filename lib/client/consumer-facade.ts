@@ -1,20 +1,17 @@
 import type { Consumer, TopicPartitionOffsetAndMetadata } from 'kafkajs';
-import type { Driver, GroupMember, Log } from '../driver/driver.js';
+import type { Driver, Log } from '../driver/driver.js';
 import { KafkaTransportError } from '../errors.js';
 import { ConsumerView } from '../observe/consumer-view.js';
 import { detached } from '../observe/detached.js';
 import { describe } from '../text.js';
 import { detachedListener } from './caller-context.js';
-import type { ReplyGroupObserver } from './reply-group.js';
 
 /** Stands in for the kafkajs consumer of Nest's client, as far as a reply reader can. */
-export class ConsumerFacade extends ConsumerView implements ReplyGroupObserver {
+export class ConsumerFacade extends ConsumerView {
   readonly consumer: Consumer;
-  readonly #replyGroupId: string;
 
   constructor(driver: Driver, groupId: string, replyGroupId: string, log: Log) {
     super(driver, replyGroupId, log);
-    this.#replyGroupId = replyGroupId;
     const refuse = (method: string) => (): never => {
       throw new KafkaTransportError(
         'INVALID_OPTIONS',
@@ -25,13 +22,15 @@ export class ConsumerFacade extends ConsumerView implements ReplyGroupObserver {
       ...this.members,
       on: (name: string, listener: (event: never) => void) =>
         this.members.on(name as never, detachedListener(listener as (event: unknown) => void)),
-      connect: () => detached(() => driver.connect()),
       // The connections belong to the client, which closes them.
       disconnect: () => Promise.resolve(),
       stop: () => Promise.resolve(),
       // The reply group commits nothing, so these go to the group that Nest's client would use.
-      commitOffsets: async (offsets) =>
-        detached(() => driver.storeCommits(groupId, offsets.map(toCommit))),
+      commitOffsets: async (offsets?: TopicPartitionOffsetAndMetadata[]) => {
+        const commits = (offsets ?? []).map(toCommit);
+        await detached(() => driver.storeCommits(groupId, commits));
+        if (commits.length > 0) this.announceCommit(undefined, commits, groupId);
+      },
       paused: () => [],
       subscribe: refuse('subscribe'),
       run: refuse('run'),
@@ -39,28 +38,6 @@ export class ConsumerFacade extends ConsumerView implements ReplyGroupObserver {
       pause: refuse('pause'),
       resume: refuse('resume'),
     };
-  }
-
-  onAssigned(held: ReadonlyMap<string, number>, member: GroupMember | undefined): void {
-    const { memberId, leaderId, protocol } = member?.identity ?? {};
-    this.announce('GROUP_JOIN', {
-      groupId: this.#replyGroupId,
-      memberId,
-      leaderId,
-      isLeader: memberId === leaderId,
-      groupProtocol: protocol,
-      memberAssignment: Object.fromEntries([...held].map(([topic, one]) => [topic, [one]])),
-    });
-  }
-
-  onHeartbeat(member: GroupMember | undefined): void {
-    const memberId = member?.identity?.memberId;
-    this.announce('HEARTBEAT', { groupId: this.#replyGroupId, memberId });
-  }
-
-  onClosed(): void {
-    this.announce('STOP', null);
-    this.announce('DISCONNECT', null);
   }
 }
 

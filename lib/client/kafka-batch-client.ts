@@ -11,6 +11,7 @@ import type {
 } from 'kafkajs';
 import { Observable } from 'rxjs';
 import { systemClock } from '../clock.js';
+import { logAsConfigured } from '../driver/kafka/kafkajs/logging.js';
 import { KafkaTransportError } from '../errors.js';
 import { detached } from '../observe/detached.js';
 import type { Instrument } from '../observe/instrument.js';
@@ -39,6 +40,14 @@ import type {
 type Packet = ReadPacket<unknown> & { metadata?: Metadata };
 interface Hooked {
   createPacket?(pattern: unknown, data: unknown): Packet;
+}
+
+declare module '@nestjs/microservices' {
+  /** Nest makes a `customClass` for this decorator too, and only its type leaves that out. */
+  export function Client(metadata: {
+    customClass: new (options?: KafkaBatchClientOptions) => KafkaBatchClient;
+    options?: KafkaBatchClientOptions;
+  }): PropertyDecorator;
 }
 
 /** Publishes events and makes requests. Give it to `ClientsModule` as `customClass`. */
@@ -79,6 +88,7 @@ export class KafkaBatchClient extends ClientProxy {
     const session = this.#open();
     await session.link.connect();
     if (session === this.#session) {
+      detached(() => session.requests.replies.group.rejoin());
       await Promise.all([...this.#warm].map((topic) => this.#prepare(session, topic)));
     }
     if (session === this.#session) return session.producer;
@@ -209,7 +219,9 @@ export class KafkaBatchClient extends ClientProxy {
 
   /** Made at first use, since a subclass sets its own `logger` after our constructor has run. */
   get #log(): RepeatedLog {
-    return (this.#repeatedLog ??= new RepeatedLog(this.logger));
+    return (this.#repeatedLog ??= new RepeatedLog(
+      logAsConfigured(this.#settings.client, KafkaBatchClient.name, this.logger),
+    ));
   }
 
   #dispatchBatch(pattern: unknown, data: unknown): Promise<RecordMetadata[]> {

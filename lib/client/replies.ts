@@ -1,11 +1,12 @@
 import type { Driver, Log, Reader } from '../driver/driver.js';
 import type { InboundRecord } from '../driver/records.js';
+import type { ConsumerView } from '../observe/consumer-view.js';
 import type { ClientSettings } from '../options/settings.js';
 import type { Topics } from '../publish/topics.js';
 import { describe } from '../text.js';
 import { replyTopicName } from '../wire/names.js';
 import type { Channel } from './channel.js';
-import { ReplyGroup, type ReplyGroupObserver } from './reply-group.js';
+import { ReplyGroup } from './reply-group.js';
 import { ReplyPath, type ReplyPathOwner } from './reply-path.js';
 
 /** Bound on replies that wait for an asynchronous deserializer. */
@@ -16,7 +17,7 @@ export interface RepliesContext {
   readonly topics: Topics;
   readonly settings: ClientSettings;
   readonly log: Log;
-  readonly observer: ReplyGroupObserver;
+  readonly observer: ConsumerView;
 }
 
 /** Reads a client's reply topics. It opens no reader and joins no group until one is needed. */
@@ -41,17 +42,11 @@ export class Replies implements ReplyPathOwner {
     this.readUncommitted = settings.consumer.readUncommitted;
     this.onRecord = onRecord;
     this.#settings = settings;
-    this.group = new ReplyGroup(driver, settings, log, {
-      onHeartbeat: (member) => {
-        observer.onHeartbeat(member);
-      },
-      onAssigned: (held, member) => {
-        for (const path of this.#paths.values()) {
-          const partition = held.get(path.topic);
-          if (partition !== undefined) path.moveTo(partition);
-        }
-        observer.onAssigned(held, member);
-      },
+    this.group = new ReplyGroup({ driver, settings, log, observer }, (held) => {
+      for (const path of this.#paths.values()) {
+        const partition = held.get(path.topic);
+        if (partition !== undefined) path.moveTo(partition);
+      }
     });
   }
 

@@ -2,6 +2,7 @@ import { systemClock } from '../clock.js';
 import type { Driver, GroupListener, GroupMember, Log } from '../driver/driver.js';
 import { levelFor } from '../driver/logged-errors.js';
 import type { TopicPartition } from '../driver/records.js';
+import type { ConsumerView } from '../observe/consumer-view.js';
 import type { ClientSettings } from '../options/settings.js';
 import { describe, printable } from '../text.js';
 import { HrtimeAssigner } from './hrtime-assigner.js';
@@ -13,10 +14,14 @@ const ALWAYS_CLASSIC = {
   groupInstanceId: undefined,
 };
 
-export interface ReplyGroupObserver {
-  onAssigned(held: ReadonlyMap<string, number>, member: GroupMember | undefined): void;
-  onHeartbeat(member: GroupMember | undefined): void;
+export interface ReplyGroupContext {
+  readonly driver: Driver;
+  readonly settings: ClientSettings;
+  readonly log: Log;
+  readonly observer: ConsumerView;
 }
+
+type OnHeld = (held: ReadonlyMap<string, number>) => void;
 
 /** Apart from the group of Nest's client, whose assigner ours could not share. */
 export function replyGroupIdOf(settings: ClientSettings): string {
@@ -31,19 +36,24 @@ export class ReplyGroup {
   readonly #driver: Driver;
   readonly #settings: ClientSettings;
   readonly #log: Log;
-  readonly #observer: ReplyGroupObserver;
+  readonly #observer: ConsumerView;
+  readonly #onHeld: OnHeld;
   readonly #assigner = new HrtimeAssigner(this.held);
   readonly #topics = new Set<string>();
   #member: GroupMember | undefined;
   #joinSoon = false;
   #warned = false;
+  /** When the join that is under way began. */
+  #joiningSince: number | undefined;
+  #hasLeft = false;
 
-  constructor(driver: Driver, settings: ClientSettings, log: Log, observer: ReplyGroupObserver) {
+  constructor({ driver, settings, log, observer }: ReplyGroupContext, onHeld: OnHeld) {
     this.id = replyGroupIdOf(settings);
     this.#driver = driver;
     this.#settings = settings;
     this.#log = log;
     this.#observer = observer;
+    this.#onHeld = onHeld;
   }
 
   add(topic: string): void {
@@ -58,7 +68,13 @@ export class ReplyGroup {
     });
   }
 
+  /** Joins again if the membership has crashed for good. */
+  rejoin(): void {
+    if (!this.#member && !this.#joinSoon && this.#topics.size > 0) this.#join();
+  }
+
   async leave(): Promise<void> {
+    this.#hasLeft = true;
     this.#joinSoon = false;
     await this.#member?.leave();
   }
@@ -71,15 +87,23 @@ export class ReplyGroup {
         this.#onAssigned(partitions);
       },
       // Reading does not depend on membership, so there is nothing to give up.
-      onRevoke: () => Promise.resolve(),
-      onLost: () => undefined,
-      onHeartbeat: () => {
-        this.#observer.onHeartbeat(this.#member);
+      onRevoke: () => {
+        this.#beginRebalance();
+        return Promise.resolve();
       },
-      onError: (error) => {
+      onLost: () => {
+        this.#beginRebalance();
+      },
+      onHeartbeat: () => {
+        this.#observer.announceHeartbeat(this.#member);
+      },
+      onError: (error, fatal) => {
         this.#warn(error);
+        if (fatal) this.#dropMember();
+        this.#observer.announceCrash(error, !fatal);
       },
     };
+    if (!this.#member) this.#joiningSince = performance.now();
     try {
       this.#member?.subscribe(topics);
       this.#member ??= this.#driver.joinGroup(
@@ -95,7 +119,23 @@ export class ReplyGroup {
     this.#warned = false;
     this.held.clear();
     for (const { topic, partition } of partitions) this.held.set(topic, partition);
-    this.#observer.onAssigned(this.held, this.#member);
+    this.#onHeld(this.held);
+    const duration = Math.round(performance.now() - (this.#joiningSince ?? performance.now()));
+    this.#joiningSince = undefined;
+    const assigned = [...this.held].map(([topic, partition]) => ({ topic, partition }));
+    this.#observer.announceJoin(this.#member, assigned, duration);
+  }
+
+  #beginRebalance(): void {
+    if (this.#hasLeft || !this.#member || this.#joiningSince !== undefined) return;
+    this.#joiningSince = performance.now();
+    this.#observer.announceRebalance(this.#member);
+  }
+
+  #dropMember(): void {
+    const member = this.#member;
+    this.#member = undefined;
+    void member?.leave();
   }
 
   #warn(error: unknown): void {

@@ -55,7 +55,7 @@ export class Session implements Workload {
     this.#settings = settings;
     this.#publisher = publisher;
     this.#committer = new Committer(driver, settings);
-    this.producer = producerFacade(sender, driver, settings, this.#committer);
+    this.producer = producerFacade({ sender, driver, settings, committer: this.#committer, log });
   }
 
   transaction<T>(work: (draft: Draft) => T | Promise<T>): Promise<T> {
@@ -106,7 +106,8 @@ export class Session implements Workload {
     ]);
     this.#committer.close();
     await this.driver.close();
-    this.consumerFacade.onClosed();
+    await this.producer.disconnect();
+    this.consumerFacade.announceDisconnect();
   }
 
   async #transact<T>(work: (draft: Draft) => T | Promise<T>): Promise<T> {

@@ -1,8 +1,10 @@
 import type { Consumer, ConsumerEvents, GroupDescription } from 'kafkajs';
-import type { Driver, Log } from '../driver/driver.js';
+import type { Commit, Driver, GroupMember, Log } from '../driver/driver.js';
+import type { TopicPartition } from '../driver/records.js';
 import { KafkaTransportError } from '../errors.js';
-import type { SavedContext } from './detached.js';
-import { Emitter } from './events.js';
+import { describe } from '../text.js';
+import { detached, type SavedContext } from './detached.js';
+import { InstrumentationEvents } from './instrumentation-events.js';
 
 const EVENTS: ConsumerEvents = {
   HEARTBEAT: 'consumer.heartbeat',
@@ -23,33 +25,127 @@ const EVENTS: ConsumerEvents = {
   REQUEST_QUEUE_SIZE: 'consumer.network.request_queue_size',
 };
 
+const FIRING = [
+  'CONNECT',
+  'GROUP_JOIN',
+  'REBALANCING',
+  'HEARTBEAT',
+  'COMMIT_OFFSETS',
+  'CRASH',
+  'STOP',
+  'DISCONNECT',
+] as const;
+
+/** Items by topic, in the shape that kafkajs uses. */
+export function byTopic<T extends TopicPartition, Item>(
+  all: readonly T[],
+  item: (one: T) => Item,
+): { topic: string; partitions: Item[] }[] {
+  const topics = new Map<string, { topic: string; partitions: Item[] }>();
+  for (const one of all) {
+    const entry = topics.get(one.topic) ?? { topic: one.topic, partitions: [] };
+    topics.set(one.topic, entry);
+    entry.partitions.push(item(one));
+  }
+  return [...topics.values()];
+}
+
 /** The part of kafkajs's `Consumer` that only watches a group, for the server's and the client's. */
 export class ConsumerView {
+  /** The last that listeners have been told of its end. */
+  ended: 'stopped' | 'disconnected' | undefined;
   protected readonly members: Pick<
     Consumer,
     'events' | 'on' | 'connect' | 'describeGroup' | 'logger'
   >;
-  readonly #emitter: Emitter<Record<string, unknown>>;
-  #nextEventId = 0;
+  readonly #groupId: string;
+  readonly #events: InstrumentationEvents<keyof ConsumerEvents>;
 
   constructor(driver: Driver, groupId: string, log: Log, context?: SavedContext) {
-    this.#emitter = new Emitter(Object.values(EVENTS), log);
-    this.#emitter.context = context;
+    this.#groupId = groupId;
+    this.#events = new InstrumentationEvents(EVENTS, FIRING, log, context);
     this.members = {
       events: EVENTS,
-      on: (name: string, listener: (event: never) => void) =>
-        this.#emitter.on(name, listener as (event: unknown) => void),
-      connect: () => driver.connect(),
+      on: (name: string, listener: (event: never) => void) => {
+        assertEventName(name);
+        return this.#events.on(name, listener);
+      },
+      connect: async () => {
+        await detached(() => driver.connect());
+        this.#events.announce('CONNECT', null);
+      },
       describeGroup: () => describeGroup(driver, groupId),
       logger: () => driver.unwrap().logger(),
     };
   }
 
-  announce(name: keyof ConsumerEvents, payload: unknown): void {
-    const type = EVENTS[name];
-    const id = String(this.#nextEventId++);
-    this.#emitter.emit(type, { id, type, timestamp: Date.now(), payload });
+  announceJoin(
+    member: GroupMember | undefined,
+    assigned: readonly TopicPartition[],
+    duration: number,
+  ): void {
+    const { memberId, leaderId, protocol } = member?.identity ?? {};
+    const topics = byTopic(assigned, ({ partition }) => partition);
+    this.#events.announce('GROUP_JOIN', {
+      groupId: this.#groupId,
+      duration,
+      memberId,
+      leaderId,
+      isLeader: leaderId === memberId,
+      groupProtocol: protocol,
+      memberAssignment: Object.fromEntries(topics.map((one) => [one.topic, one.partitions])),
+    });
   }
+
+  announceRebalance(member: GroupMember | undefined): void {
+    const memberId = member?.identity?.memberId;
+    this.#events.announce('REBALANCING', { groupId: this.#groupId, memberId });
+  }
+
+  announceHeartbeat(member: GroupMember | undefined): void {
+    this.#events.announce('HEARTBEAT', membershipOf(this.#groupId, member));
+  }
+
+  announceCommit(
+    member: GroupMember | undefined,
+    commits: readonly Commit[],
+    groupId = this.#groupId,
+  ): void {
+    this.#events.announce('COMMIT_OFFSETS', {
+      ...membershipOf(groupId, member),
+      topics: byTopic(commits, ({ partition, offset }) => ({ partition, offset: String(offset) })),
+    });
+  }
+
+  announceCrash(error: Error, restart: boolean): void {
+    this.#events.announce('CRASH', { error, groupId: this.#groupId, restart });
+  }
+
+  announceStop(): void {
+    if (this.ended) return;
+    this.ended = 'stopped';
+    this.#events.announce('STOP', null);
+  }
+
+  announceDisconnect(): void {
+    this.announceStop();
+    if (this.ended === 'disconnected') return;
+    this.ended = 'disconnected';
+    this.#events.announce('DISCONNECT', null);
+  }
+}
+
+/** Kafka's own values stand for a commit that no member makes. */
+function membershipOf(groupId: string, member: GroupMember | undefined) {
+  const memberId = member?.identity?.memberId ?? '';
+  return { groupId, memberId, groupGenerationId: member?.generation ?? -1 };
+}
+
+function assertEventName(name: string): void {
+  const known: string[] = Object.values(EVENTS);
+  if (known.includes(name)) return;
+  const message = `There is no event "${describe(name)}". The events are: ${known.join(', ')}`;
+  throw new KafkaTransportError('INVALID_OPTIONS', message);
 }
 
 async function describeGroup(driver: Driver, groupId: string): Promise<GroupDescription> {

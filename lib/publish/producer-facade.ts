@@ -1,4 +1,3 @@
-import { EventEmitter } from 'node:events';
 import type {
   Message,
   Producer,
@@ -7,10 +6,11 @@ import type {
   RecordMetadata,
   Transaction,
 } from 'kafkajs';
-import type { Commit, Driver, GroupOffsets } from '../driver/driver.js';
+import type { Commit, Driver, GroupOffsets, Log } from '../driver/driver.js';
 import type { OutboundHeader, OutboundRecord } from '../driver/records.js';
 import { KafkaTransportError } from '../errors.js';
-import { detached } from '../observe/detached.js';
+import { detached, type SavedContext } from '../observe/detached.js';
+import { InstrumentationEvents } from '../observe/instrumentation-events.js';
 import type { CommonSettings } from '../options/settings.js';
 import { printable } from '../text.js';
 import { assertTopicName } from '../wire/names.js';
@@ -40,37 +40,35 @@ export type WithOffsets = (
 
 const asGiven: WithOffsets = ({ commits }, send) => send(commits);
 
+export interface ProducerParts {
+  sender: Sender;
+  driver: Driver;
+  settings: CommonSettings;
+  committer: Committer;
+  log: Log;
+  withOffsets?: WithOffsets;
+  /** The async context in which listeners start. */
+  context?: SavedContext;
+}
+
 /** kafkajs's `Producer` over our publisher, so that its sends keep their order with `emit`'s. */
-export function producerFacade(
-  sender: Sender,
-  driver: Driver,
-  settings: CommonSettings,
-  committer: Committer,
-  withOffsets = asGiven,
-): Producer {
-  const emitter = new EventEmitter();
-  let nextEventId = 0;
-  const announce = (type: string): void => {
-    emitter.emit(type, { id: String(nextEventId++), type, timestamp: Date.now(), payload: null });
-  };
+export function producerFacade(parts: ProducerParts): Producer {
+  const { sender, driver, settings, committer, log, context, withOffsets = asGiven } = parts;
+  const events = new InstrumentationEvents(EVENTS, ['CONNECT', 'DISCONNECT'], log, context);
   return {
     ...sending((topic, records, options) => sender.send(topic, 'event', records, options)),
     events: EVENTS,
     async connect() {
       await detached(() => driver.connect());
-      announce(EVENTS.CONNECT);
+      events.announce('CONNECT', null);
     },
-    // The connections belong to the transport, which closes them.
+    // The connections belong to the transport, which closes them and then calls this.
     disconnect() {
-      announce(EVENTS.DISCONNECT);
+      events.announce('DISCONNECT', null);
       return Promise.resolve();
     },
     isIdempotent: () => settings.write.idempotent,
-    on(event: string, listener: (event: never) => void) {
-      const typed = listener as (event: unknown) => void;
-      emitter.on(event, typed);
-      return () => emitter.off(event, typed);
-    },
+    on: events.on,
     transaction: () => Promise.resolve(transactionOf(sender.begin(), committer, withOffsets)),
     logger: () => driver.unwrap().logger(),
   };

@@ -5,6 +5,7 @@ import {
   type MessageHandler,
   type Transport,
 } from '@nestjs/microservices';
+import { logAsConfigured } from '../driver/kafka/kafkajs/logging.js';
 import { KafkaTransportError } from '../errors.js';
 import { ServerEvents, type KafkaServerEvents } from '../observe/events.js';
 import { judgeHealth, type KafkaServerHealth } from '../observe/health.js';
@@ -39,7 +40,7 @@ export class KafkaBatchServer
   /** Tells Nest that we report a failed event ourselves. */
   override readonly propagatesEventHandlerErrors = true;
   protected override readonly logger = new Logger(KafkaBatchServer.name);
-  readonly #log = new RepeatedLog(this.logger);
+  readonly #log: RepeatedLog;
   readonly #config: RuntimeConfig;
   readonly #instruments: Instrument[];
   readonly #hooks: ProcessingHooks = { start: undefined, end: undefined };
@@ -47,11 +48,13 @@ export class KafkaBatchServer
   #runtime: Runtime | undefined;
   #started: Promise<void> | undefined;
   #drained = false;
+  #closes = 0;
 
   constructor(options?: KafkaBatchServerOptions) {
     super();
     const settings = serverSettings(options);
-    const log = this.#log;
+    const target = logAsConfigured(settings.client, KafkaBatchServer.name, this.logger);
+    const log = (this.#log = new RepeatedLog(target));
     this.transportId = settings.transportId;
     this.#instruments = [...settings.instruments];
     this.#config = {
@@ -83,10 +86,13 @@ export class KafkaBatchServer
     this.messageHandlers.set(String(pattern), Object.assign(callback, { isEventHandler, extras }));
   }
 
-  /** Calls back once every group is joined and every start position is stored. */
+  /**
+   * Calls back once every group is joined and every start position is stored. If a group has
+   * crashed for good or been stopped, the whole server closes and starts again.
+   */
   async listen(callback: (error?: unknown) => unknown): Promise<void> {
     try {
-      if (this.#runtime?.closing) await this.close();
+      if (this.#runtime?.isSpent) await this.#stopForRestart(this.#runtime);
       await (this.#started ??= this.#start());
     } catch (error) {
       callback(error);
@@ -97,6 +103,7 @@ export class KafkaBatchServer
 
   /** Gives running handlers the grace period, commits, leaves the groups and disconnects. */
   async close(): Promise<void> {
+    this.#closes++;
     if (this.#runtime) await this.#stop(this.#runtime);
   }
 
@@ -190,7 +197,7 @@ export class KafkaBatchServer
     const { settings, table } = this.#config;
     const { groupId } = settings.consumer;
     if (settings.usesDefaultGroup && table.groups.has(groupId)) {
-      this.logger.warn(
+      this.#log.warn(
         `consumer.groupId is not set, so this server shares "${groupId}" with every Nest service that sets none`,
       );
     }
@@ -208,6 +215,13 @@ export class KafkaBatchServer
     }
   }
 
+  async #stopForRestart(runtime: Runtime): Promise<void> {
+    const closes = this.#closes;
+    await this.#stop(runtime);
+    if (closes === this.#closes) return;
+    throw new KafkaTransportError('CLOSED', 'The server was closed while it was starting again');
+  }
+
   async #stop(runtime: Runtime): Promise<void> {
     await runtime.close();
     this.#log.flush();
@@ -220,13 +234,12 @@ export class KafkaBatchServer
   /** As `drain`, but `resume` does not undo it, and it also holds a server that starts later. */
   async #beginShutdown(): Promise<void> {
     const runtime = this.#runtime;
-    const groups = runtime?.groups ?? [];
-    const drains = runtime?.closing ? [runtime.close()] : groups.map((group) => group.drain());
+    const drained = runtime?.closing ? runtime.close() : runtime?.drainForShutdown();
     this.#pauses.shuttingDown = true;
     if (!runtime) return;
-    for (const group of groups) group.refresh();
+    for (const group of runtime.groups) group.refresh();
     this.#log.log('The application is shutting down, so the server takes no more records');
-    await Promise.all(drains);
+    await drained;
   }
 
   /** A server that Nest left open would keep its partitions from the members that can work. */
@@ -236,6 +249,7 @@ export class KafkaBatchServer
         `The application's shutdown failed, so the server closes: ${describe(failure.error)}`,
       );
     }
+    this.#closes++;
     if (this.#runtime) await this.#stop(this.#runtime);
     this.#pauses.shuttingDown = false;
   }
@@ -243,8 +257,11 @@ export class KafkaBatchServer
   #publishStatus({ groups, unreachable }: Runtime): void {
     const memberships = groups.map(({ membership }) => membership);
     const some = (state: string): boolean => memberships.some((one) => one.state === state);
+    const ends = new Set(groups.map(({ facade }) => facade.ended));
     if (some('failed')) this._status$.next('crashed');
-    else if (some('stopped')) this._status$.next('stopped');
+    else if (ends.size === 1 && ends.has('disconnected')) this._status$.next('disconnected');
+    else if (some('stopped') || groups.some(({ facade }) => facade.ended))
+      this._status$.next('stopped');
     else if (unreachable) this._status$.next('disconnected');
     else if (memberships.some(({ fault }) => fault)) this._status$.next('crashed');
     else if (some('rebalancing')) this._status$.next('rebalancing');

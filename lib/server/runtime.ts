@@ -18,6 +18,7 @@ import { loadSchema } from '../wire/schema.js';
 import { Decoder } from './calls/decoder.js';
 import { Replier } from './calls/replier.js';
 import { Group } from './group/group.js';
+import { whenOnlyStreamsRun } from './group/reply-streams.js';
 import type { Services } from './group/services.js';
 import { CopyTopics } from './routes/copy-topics.js';
 
@@ -70,7 +71,15 @@ export class Runtime implements Workload {
       delayClock: factory.delayClock ?? systemClock,
       decoder: new Decoder(settings.parser, settings.deserializer),
       replier: new Replier(settings.serializer, consumes),
-      producer: producerFacade(sender, driver, settings, committer, withOffsets),
+      producer: producerFacade({
+        sender,
+        driver,
+        settings,
+        committer,
+        log,
+        withOffsets,
+        context: startContext,
+      }),
       startContext,
       writeRoom: {
         budget: new Budget(settings.maxQueuedBytes * RESERVED_SHARE),
@@ -98,6 +107,11 @@ export class Runtime implements Workload {
     return this.#closing !== undefined;
   }
 
+  /** It is closing, or a group has crashed for good or been stopped. Only a new one consumes again. */
+  get isSpent(): boolean {
+    return this.closing || this.groups.some(({ membership }) => membership.leaving);
+  }
+
   async start(): Promise<void> {
     const { driver, table, settings } = this.services;
     const handlers = [...table.groups.values()].flatMap(({ all }) =>
@@ -108,6 +122,8 @@ export class Runtime implements Workload {
     // No group joins before all are prepared, so a mistake in one runs no handler of another.
     await Promise.all(this.groups.map((group) => group.subscription.prepare()));
     await Promise.all(this.groups.map((group) => group.membership.join()));
+    // A group that was quick to join may have crashed while it waited for the others.
+    for (const { membership } of this.groups) membership.assertNotLeaving();
 
     const discoveryMs = Math.min(
       settings.consumer.metadataMaxAge ?? Infinity,
@@ -122,6 +138,14 @@ export class Runtime implements Workload {
         this.#every(LAG_CHECK_MS, 'Measuring the lag', () => this.#learnEnds(group));
       }
     }
+  }
+
+  /** Drains every group, for a server that is certain to close afterwards. */
+  async drainForShutdown(): Promise<void> {
+    const stopWatching = whenOnlyStreamsRun(this.groups, this.services.clock, () => {
+      for (const group of this.groups) group.announceEndEarly();
+    });
+    await Promise.all(this.groups.map((group) => group.drain())).finally(stopWatching);
   }
 
   close(): Promise<void> {
@@ -168,12 +192,13 @@ export class Runtime implements Workload {
   }
 
   async #close(): Promise<void> {
-    const { clock, settings, driver } = this.services;
+    const { clock, settings, driver, producer } = this.services;
     const deadline = clock.now() + settings.gracePeriod;
     for (const cancel of this.#timers) cancel();
-    await Promise.all(this.groups.map((group) => group.leave()));
+    await Promise.all(this.groups.map((group) => group.disconnect()));
     await this.#publisher.close(Math.max(deadline - clock.now(), LAST_FLUSH_MS));
     await driver.close();
+    await producer.disconnect();
   }
 
   async #learnEnds({ partitions }: Group): Promise<void> {

@@ -33,7 +33,7 @@ export class KafkaBatchContext extends BaseRpcContext {
   }
 
   getConsumer(): Consumer {
-    return this.#call.consumer;
+    return this.#call.consumer();
   }
 
   /** The function finishes this batch's records up to an offset, and with it. */

@@ -15,7 +15,7 @@ import type { CallScope } from './scope.js';
 type Position = TopicPartition & { readonly offset: number };
 
 /**
- * All calls share one producer, so only the async context tells which of them sends an offset.
+ * All calls share one consumer and producer, so the async context tells which commits or seeks.
  * Before Node 24 that slows every promise, so it is used only where a call may do so.
  */
 export const currentCall = new AsyncLocalStorage<Call>();
@@ -37,10 +37,10 @@ export abstract class Call {
   /** Of a route's several handlers, whether the others have succeeded with a record. */
   othersHaveHandled: ((entry: Entry) => boolean) | undefined = undefined;
   tookProducer = false;
+  tookConsumer = false;
   #controller: AbortController | undefined = undefined;
   #expiry: Error | undefined = undefined;
   #onExpiry: ((reason: Error) => void)[] | undefined = undefined;
-  #consumer: Consumer | undefined = undefined;
 
   constructor(
     scope: CallScope,
@@ -70,7 +70,8 @@ export abstract class Call {
 
   run(): Promise<Outcome> {
     this.job.call = this;
-    if (this.scope.services.settings.autoCommit) return this.#start();
+    const { services, group } = this.scope;
+    if (services.settings.autoCommit && !group.isConsumerTaken) return this.#start();
     return currentCall.run(this, () => this.#start());
   }
 
@@ -109,21 +110,30 @@ export abstract class Call {
     });
   }
 
-  /** The group's consumer, whose `commitOffsets` and `seek` know which call they come from. */
-  get consumer(): Consumer {
-    return (this.#consumer ??= this.scope.group.consumerOf(this));
+  /** The group's consumer, whose `commitOffsets` and `seek` then know which call they come from. */
+  consumer(): Consumer {
+    const { group } = this.scope;
+    if (!this.tookConsumer) group.onConsumerTaken(this);
+    this.tookConsumer = group.isConsumerTaken = true;
+    this.#enter();
+    return group.consumer;
   }
 
   /** The server's producer, whose `sendOffsets` then knows which call it comes from. */
   producer(): Producer {
     this.tookProducer = true;
-    if (currentCall.getStore() !== this) currentCall.enterWith(this);
+    this.#enter();
     return this.scope.services.producer;
   }
 
   /** It runs, and what it does counts. */
   get active(): boolean {
     return this.job.state.holdsSlot && !this.abandoned;
+  }
+
+  /** Some of its stream of replies has gone to the caller. */
+  get isStreaming(): boolean {
+    return false;
   }
 
   /** Where its records are in that partition. A retry's copy has a place in its source topic too. */
@@ -189,6 +199,10 @@ export abstract class Call {
   /** Whether a commit may pass `entry` before the call ends, as nothing else decides about it. */
   mayPassEarly(entry: Entry): boolean {
     return !this.draft && (this.othersHaveHandled?.(entry) ?? true);
+  }
+
+  #enter(): void {
+    if (currentCall.getStore() !== this) currentCall.enterWith(this);
   }
 
   #start(): Promise<Outcome> {

@@ -43,6 +43,10 @@ export class RecordCall extends Call {
     return reply && new Map([[this.#entry, { kind: 'handled', reply }]]);
   }
 
+  override get isStreaming(): boolean {
+    return this.#replies?.begun ?? false;
+  }
+
   get #entry(): Entry {
     return (this.entries as readonly [Entry])[0];
   }

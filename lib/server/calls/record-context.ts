@@ -39,7 +39,7 @@ export class KafkaRecordContext extends KafkaContext {
   }
 
   override getConsumer(): Args[3] {
-    return this.#call.consumer;
+    return this.#call.consumer();
   }
 
   /** Heartbeats are sent for you, so the function does nothing. */

@@ -35,7 +35,9 @@ export interface CallServices {
 /** What a call can do to its consumer group. */
 export interface GroupControls {
   readonly consumer: Consumer;
-  consumerOf(call: Call): Consumer;
+  /** Some handler has taken the consumer, so any call may commit or seek through it. */
+  isConsumerTaken: boolean;
+  onConsumerTaken(call: Call): void;
   match(topic: string): Route | undefined;
   /** Acknowledges what lies below the offsets, and commits. */
   commitBelow(offsets: readonly TopicPartitionOffsetAndMetadata[]): Promise<void>;

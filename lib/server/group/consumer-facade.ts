@@ -1,9 +1,8 @@
 import type { Consumer, TopicPartitionOffset, TopicPartitionOffsetAndMetadata } from 'kafkajs';
 import type { TopicPartition } from '../../driver/records.js';
-import { ConsumerView } from '../../observe/consumer-view.js';
+import { byTopic, ConsumerView } from '../../observe/consumer-view.js';
 import { invalidOptions, refuse } from '../../options/rules.js';
 import { assertTopicName } from '../../wire/names.js';
-import type { Call } from '../calls/call.js';
 import type { Services } from './services.js';
 
 /** kafkajs's offsets for `seek` that mean an end of the log. */
@@ -18,32 +17,18 @@ export type SeekTarget = number | 'earliest' | 'latest';
 
 export interface ConsumerTarget {
   readonly groupId: string;
-  commitBelow(offsets: readonly TopicPartitionOffsetAndMetadata[]): Promise<void>;
-  /** `caller` is the handler call that seeks, if that is known. */
-  seek(partition: TopicPartition, to: SeekTarget, caller?: Call): void;
+  commitOffsets(offsets: readonly TopicPartitionOffsetAndMetadata[]): Promise<void>;
+  seek(partition: TopicPartition, to: SeekTarget): void;
   setPaused(paused: boolean, topic: string, partitions?: readonly number[]): void;
   pausedPartitions(): TopicPartition[];
-  leave(): Promise<void>;
+  stop(): Promise<void>;
+  disconnect(): Promise<void>;
 }
 
 export function offsetNumber(offset: unknown, where: string): number {
   // `Number` makes 0 of blank text, null and an empty array.
   const number = WHOLE_NUMBER.test(String(offset)) ? Number(offset) : NaN;
   return Number.isSafeInteger(number) ? number : refuse(where, 'an offset', offset);
-}
-
-/** Items by topic, in the shape that kafkajs uses. */
-export function byTopic<T extends TopicPartition, Item>(
-  all: readonly T[],
-  item: (one: T) => Item,
-): { topic: string; partitions: Item[] }[] {
-  const topics = new Map<string, { topic: string; partitions: Item[] }>();
-  for (const one of all) {
-    const entry = topics.get(one.topic) ?? { topic: one.topic, partitions: [] };
-    topics.set(one.topic, entry);
-    entry.partitions.push(item(one));
-  }
-  return [...topics.values()];
 }
 
 /** kafkajs's `Consumer` over the engine, so that a pause, seek or commit acts on its buffer too. */
@@ -56,7 +41,9 @@ export class ConsumerFacade extends ConsumerView {
     this.#target = target;
     const managed = (method: string) => (): Promise<never> =>
       Promise.reject(
-        invalidOptions(`consumer.${method}() is the transport's: declare a handler instead`),
+        invalidOptions(
+          `consumer.${method}() is the transport's: declare a handler instead, or call listen() to consume again`,
+        ),
       );
     const setPaused =
       (paused: boolean) =>
@@ -67,12 +54,12 @@ export class ConsumerFacade extends ConsumerView {
       };
     this.consumer = {
       ...this.members,
-      disconnect: () => target.leave(),
-      stop: () => target.leave(),
+      disconnect: () => target.disconnect(),
+      stop: () => target.stop(),
       subscribe: managed('subscribe'),
       run: managed('run'),
       commitOffsets: (offsets?: TopicPartitionOffsetAndMetadata[]) =>
-        target.commitBelow(offsets ?? []),
+        target.commitOffsets(offsets ?? []),
       seek: (position) => this.#seek(position),
       pause: setPaused(true),
       resume: setPaused(false),
@@ -80,21 +67,12 @@ export class ConsumerFacade extends ConsumerView {
     };
   }
 
-  consumerOf(call: Call): Consumer {
-    return {
-      ...this.consumer,
-      commitOffsets: (offsets?: TopicPartitionOffsetAndMetadata[]) =>
-        call.commitBelow(offsets ?? []),
-      seek: (position) => this.#seek(position, call),
-    };
-  }
-
-  #seek({ topic, partition, offset }: TopicPartitionOffset, caller?: Call): void {
+  #seek({ topic, partition, offset }: TopicPartitionOffset): void {
     assertTopicName(topic, 'The topic of seek()');
     if (!WHOLE_NUMBER.test(String(partition))) {
       refuse('The partition of seek()', 'a number', partition);
     }
     const to = LOG_ENDS.get(Number(offset)) ?? offsetNumber(offset, 'The offset of seek()');
-    this.#target.seek({ topic, partition }, to, caller);
+    this.#target.seek({ topic, partition }, to);
   }
 }

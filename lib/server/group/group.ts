@@ -6,22 +6,18 @@ import type { Source } from '../../failure/source.js';
 import { detached } from '../../observe/detached.js';
 import type { GroupFacts } from '../../observe/health.js';
 import { describe } from '../../text.js';
-import type { Call } from '../calls/call.js';
 import type { GroupControls } from '../calls/scope.js';
 import type { GroupRoutes, Route } from '../routes/route-table.js';
 import { Subscription } from '../routes/subscription.js';
-import {
-  byTopic,
-  ConsumerFacade,
-  type ConsumerTarget,
-  type SeekTarget,
-} from './consumer-facade.js';
+import { Callers } from './callers.js';
+import { ConsumerFacade, type ConsumerTarget, type SeekTarget } from './consumer-facade.js';
 import { Membership, type MembershipHost } from './membership.js';
 import { OffsetCommitter } from './offset-committer.js';
 import type { Partition } from './partition.js';
 import { Pauses } from './pauses.js';
+import { whenOnlyStreamsRun } from './reply-streams.js';
 import { RouteState, type RateLimits } from './route-state.js';
-import { ALL, seekerOf, type Seek } from './seek.js';
+import { ALL, type Seek } from './seek.js';
 import type { Services } from './services.js';
 import { UserCommits, type UserCommitsHost } from './user-commits.js';
 
@@ -37,6 +33,7 @@ export class Group implements MembershipHost, ConsumerTarget, UserCommitsHost {
   readonly controls: GroupControls;
   readonly membership: Membership;
   readonly onStateChange: () => void;
+  readonly #callers = new Callers(this);
   readonly #states = new Map<Route, RouteState>();
   readonly #rateLimits: RateLimits = new Map();
   readonly #pauses = new Pauses();
@@ -73,9 +70,10 @@ export class Group implements MembershipHost, ConsumerTarget, UserCommitsHost {
     );
     this.controls = {
       consumer: this.facade.consumer,
-      consumerOf: (call) => this.facade.consumerOf(call),
+      isConsumerTaken: false,
+      onConsumerTaken: (call) => this.#callers.onConsumerTaken(call),
       match: (topic) => routes.match(topic),
-      commitBelow: (offsets) => this.commitBelow(offsets),
+      commitBelow: (offsets) => this.userCommits.commitBelow(offsets),
       commitIfDue: () => this.committer.due(),
     };
   }
@@ -84,10 +82,19 @@ export class Group implements MembershipHost, ConsumerTarget, UserCommitsHost {
     return this.membership.tenure.partitions;
   }
 
-  async leave(): Promise<void> {
-    await this.membership.leave();
-    this.reader.close();
-    for (const state of this.#states.values()) state.stop();
+  /** Lets running work end, commits, and leaves the group. */
+  async stop(): Promise<void> {
+    await this.#leave(() => this.#announceStop());
+  }
+
+  async disconnect(): Promise<void> {
+    await this.#leave(() => this.#announceDisconnect());
+  }
+
+  /** Tells listeners of the end before it has come, for the sake of streams that wait for that. */
+  announceEndEarly(announce = () => this.#announceDisconnect()): void {
+    // Listeners may take the event to mean that finished work is committed.
+    this.committer.flush().then(announce, announce);
   }
 
   /** Joins again if topics that match an expression have come or gone. */
@@ -122,15 +129,16 @@ export class Group implements MembershipHost, ConsumerTarget, UserCommitsHost {
     return this.partitions.map(({ source }) => source).filter((source) => this.isPaused(source));
   }
 
-  commitBelow(offsets: readonly TopicPartitionOffsetAndMetadata[]): Promise<void> {
-    return this.userCommits.commitBelow(offsets);
+  async commitOffsets(offsets: readonly TopicPartitionOffsetAndMetadata[]): Promise<void> {
+    const positions = offsets.map((one) => ({ ...one, offset: Number(one.offset) }));
+    await (this.#callers.ofCommit(positions) ?? this.userCommits).commitBelow(offsets);
   }
 
-  seek(partition: TopicPartition, to: SeekTarget, caller?: Call): void {
-    const seeker = caller && seekerOf(caller, partition, to);
+  seek(partition: TopicPartition, to: SeekTarget): void {
+    const seeker = this.#callers.ofSeek(partition, to);
     const owned = this.find(partition);
     // Its records come again anyway, or are another member's by now.
-    if (seeker && (seeker.call.job.wasCutOff || !owned)) return;
+    if (seeker && (seeker.wasCutOff || !owned)) return;
     this.#seek(partition, { to, skipped: owned?.skippedBySeek(to, seeker) ?? ALL });
   }
 
@@ -193,11 +201,7 @@ export class Group implements MembershipHost, ConsumerTarget, UserCommitsHost {
     const { groupId } = this;
     const offsets = commits.map(({ topic, partition, offset }) => ({ topic, partition, offset }));
     this.services.events.emit('committed', { groupId, offsets });
-    this.facade.announce('COMMIT_OFFSETS', {
-      groupId,
-      memberId: this.membership.member?.identity?.memberId,
-      topics: byTopic(commits, ({ partition, offset }) => ({ partition, offset: String(offset) })),
-    });
+    this.facade.announceCommit(this.membership.member, commits);
   }
 
   onBroken(error: Error, topic: string, partition?: number): void {
@@ -208,6 +212,27 @@ export class Group implements MembershipHost, ConsumerTarget, UserCommitsHost {
         (one) => one.topic === topic && one.partition === (partition ?? one.partition),
       ),
     );
+  }
+
+  async #leave(announce: () => void): Promise<void> {
+    const stopWatching = whenOnlyStreamsRun([this], this.services.clock, () => {
+      this.announceEndEarly(announce);
+    });
+    await this.membership.leave().finally(stopWatching);
+    announce();
+    this.reader.close();
+    for (const state of this.#states.values()) state.stop();
+  }
+
+  #announceStop(): void {
+    this.facade.announceStop();
+    this.onStateChange();
+  }
+
+  #announceDisconnect(): void {
+    this.#announceStop();
+    this.facade.announceDisconnect();
+    this.onStateChange();
   }
 
   /** A failed lookup is not reported, as the connection's trouble is. */

@@ -7,7 +7,7 @@ import { hasCode, KafkaTransportError } from '../../errors.js';
 import type { GroupState } from '../../observe/health.js';
 import { MAX_INT32 } from '../../options/nest-fields.js';
 import { describe } from '../../text.js';
-import { byTopic, type ConsumerFacade } from './consumer-facade.js';
+import type { ConsumerFacade } from './consumer-facade.js';
 import { LAST_COMMIT_MS, Tenure, type TenureHost } from './tenure.js';
 
 const REOPEN_DELAY_MS = 500;
@@ -76,6 +76,10 @@ export class Membership implements GroupListener {
     return (this.#leaving ??= this.#leave());
   }
 
+  assertNotLeaving(): void {
+    if (this.#leaving) throw this.state === 'failed' && this.fault ? this.fault : closedError();
+  }
+
   onAssigned(partitions: readonly TopicPartition[]): void {
     if (this.#leaving) return;
     this.tenure.add(partitions);
@@ -114,10 +118,10 @@ export class Membership implements GroupListener {
   }
 
   onHeartbeat(): void {
-    const { services, groupId, facade } = this.#host;
+    const { services, facade } = this.#host;
     this.lastHeartbeatAt = services.clock.now();
     if (this.state !== 'joining' && !this.#leaving && this.tenure.isOpen) this.#clearFault();
-    facade.announce('HEARTBEAT', { groupId, memberId: this.#member?.identity?.memberId });
+    facade.announceHeartbeat(this.#member);
   }
 
   onError(error: Error, fatal: boolean): void {
@@ -127,18 +131,20 @@ export class Membership implements GroupListener {
     const starting = this.#starting;
     const final = fatal || (starting !== undefined && ++starting.failures > retries);
     this.fault = this.lastError = error;
-    if (final) services.log.error(`Group ${groupId} has stopped for good: ${describe(error)}`);
-    else
-      services.log[levelFor(error, 'warn')](
-        `Group ${groupId} will try again after: ${describe(error)}`,
-      );
-    services.events.emit('crashed', { groupId, error, fatal: final });
-    facade.announce('CRASH', { error, groupId, restart: !final });
     if (final) {
+      services.log.error(`Group ${groupId} has stopped for good: ${describe(error)}`);
       starting?.reject(error);
-      this.#moveTo('failed');
+      // Before any listener hears of it, as one may call `listen` at once.
       void this.leave();
-    } else this.#host.onStateChange();
+      this.#moveTo('failed');
+      facade.announceDisconnect();
+    } else {
+      const level = levelFor(error, 'warn');
+      services.log[level](`Group ${groupId} will try again after: ${describe(error)}`);
+    }
+    services.events.emit('crashed', { groupId, error, fatal: final });
+    facade.announceCrash(error, !final);
+    if (!final) this.#host.onStateChange();
   }
 
   get #rebalanceTimeout(): number {
@@ -167,16 +173,15 @@ export class Membership implements GroupListener {
     const { clock } = services;
     const deadline = clock.now() + START_ROUNDS * this.#marginMs;
     while (!(await subscription.forgetStoredEnds().catch(() => false)) && clock.now() < deadline) {
-      if (this.#leaving) throw this.state === 'failed' && this.fault ? this.fault : closedError();
+      this.assertNotLeaving();
       await new Promise<void>((resolve) => clock.after(START_POLL_MS, resolve, 'limit'));
     }
   }
 
   #beginRebalance(): void {
     if (this.state === 'rebalancing') return;
-    const { groupId, facade } = this.#host;
     this.#moveTo('rebalancing');
-    facade.announce('REBALANCING', { groupId, memberId: this.#member?.identity?.memberId });
+    this.#host.facade.announceRebalance(this.#member);
   }
 
   /** Starts the new partitions, and tries again for as long as any is left. */
@@ -206,9 +211,7 @@ export class Membership implements GroupListener {
 
   #announce(): void {
     const { services, groupId, facade } = this.#host;
-    const identity = this.#member?.identity;
     const assigned = this.tenure.staying;
-    const topics = byTopic(assigned, ({ partition }) => partition);
     const duration = this.state === 'joined' ? 0 : services.clock.now() - this.stateSince;
     this.#unannounced = false;
     this.fault = undefined;
@@ -217,15 +220,7 @@ export class Membership implements GroupListener {
     this.#host.onOpened();
     services.log.log(`Joined group ${groupId} with ${assigned.length} partitions`);
     services.events.emit('assigned', { groupId, partitions: assigned });
-    facade.announce('GROUP_JOIN', {
-      groupId,
-      duration,
-      memberId: identity?.memberId,
-      leaderId: identity?.leaderId,
-      isLeader: identity?.leaderId === identity?.memberId,
-      groupProtocol: identity?.protocol,
-      memberAssignment: Object.fromEntries(topics.map((one) => [one.topic, one.partitions])),
-    });
+    facade.announceJoin(this.#member, assigned, duration);
     this.#starting?.resolve();
     this.#starting = undefined;
   }
@@ -238,8 +233,6 @@ export class Membership implements GroupListener {
     await this.#member?.leave();
     this.tenure.abort(closedError());
     this.#moveTo('stopped');
-    this.#host.facade.announce('STOP', null);
-    this.#host.facade.announce('DISCONNECT', null);
   }
 
   #clearFault(): void {

@@ -60,6 +60,8 @@ export class Partition {
   dirty = false;
   /** The end of the log, as last asked for. Fetches say too, but stop while the buffer is full. */
   knownEnd = -1;
+  /** Of the call that last took the consumer, which may be kept and used after that call. */
+  lastConsumerOffsets: readonly number[] = [];
   readonly #host: PartitionHost;
   readonly #start: PartitionStart;
   #run: Run;
@@ -147,7 +149,10 @@ export class Partition {
       await this.#halt(gracePeriod, reason);
       const offset = await target;
       if (this.transactions) await this.#catchUp(this.transactions);
-      if (seek) this.offsets.endSeek(offset, seek.skipped);
+      if (seek) {
+        this.offsets.endSeek(offset, seek.skipped);
+        this.lastConsumerOffsets = [];
+      }
       if (this.#ended) return;
       const { highestStarted, stalls } = this.#run.assignment;
       this.offsets.ledger.prepareReplay();

@@ -2,7 +2,6 @@ import { partitionId, type TopicPartition } from '../../driver/records.js';
 import type { Assignment } from '../../engine/assignment.js';
 import type { Skipped } from '../../engine/ledger.js';
 import { describe } from '../../text.js';
-import type { Call } from '../calls/call.js';
 import type { SeekTarget } from './consumer-facade.js';
 import type { Services } from './services.js';
 
@@ -13,22 +12,15 @@ export interface Seek {
 
 /** A call that seeks for the sake of its own records. */
 export interface Seeker {
-  readonly call: Call;
+  readonly wasCutOff: boolean;
   /** Its offsets in the partition. There is at least one. */
   readonly own: readonly number[];
 }
 
 export const ALL: Skipped = { from: 0 };
 
-export function seekerOf(
-  call: Call,
-  partition: TopicPartition,
-  to: SeekTarget,
-): Seeker | undefined {
-  const own = call.offsetsIn(partition);
-  // A consumer that was kept from an earlier call may be used for any other seek too.
-  const isNearOwn = typeof to === 'number' && (own.includes(to) || own.includes(to - 1));
-  return isNearOwn || (call.active && own.length > 0) ? { call, own } : undefined;
+export function highestOf({ own }: Seeker): number {
+  return own.reduce((a, b) => Math.max(a, b));
 }
 
 /**
@@ -41,7 +33,7 @@ export function skippedBySeek(
   assignment: Assignment,
   serial: boolean,
 ): Skipped {
-  if (caller) return { from: caller.own.reduce((a, b) => Math.max(a, b)), offsets: caller.own };
+  if (caller) return { from: highestOf(caller), offsets: caller.own };
   if (serial || typeof to !== 'number' || to > assignment.highestStarted) return ALL;
   const entries = assignment.jobs.flatMap((job) => job.entries);
   const at = (offset: number) => entries.find(({ record }) => record.offset === offset)?.state;

@@ -1,3 +1,4 @@
+import { AsyncResource } from 'node:async_hooks';
 import { RetryLaterError } from 'nestjs-kafka-transport';
 import { describe, expect, it } from 'vitest';
 import { EAGER, createApp, onBatch, onEvent, startApp } from '../../support/app.js';
@@ -12,12 +13,13 @@ describe.concurrent('a seek among other calls', () => {
     const topic = await topicWith(6, (n) => (n < 2 ? 'slow' : 'fast'));
     const handled = [];
     let sought = false;
+    const outside = { seek: AsyncResource.bind((position) => app.unwrap()[1].seek(position)) };
     const handle = async ({ n }, context) => {
       if (n === 0 && !sought) throw new Error('later');
       if (n === 3 && !sought) {
         await until(() => events.retried.length === 1);
         sought = true;
-        seek(context.getConsumer(), app.unwrap()[1], (offset) => ({ topic, partition: 0, offset }));
+        seek(context.getConsumer(), outside, (offset) => ({ topic, partition: 0, offset }));
       }
       handled.push(n);
     };

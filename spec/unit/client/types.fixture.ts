@@ -1,8 +1,11 @@
 // Compiled by types.spec.ts, and never run.
 import {
+  Client,
   type ClientKafkaProxy,
   type ClientProxy,
   ClientsModule,
+  type KafkaOptions,
+  Transport,
   EventPattern,
   type KafkaContext,
 } from '@nestjs/microservices';
@@ -25,6 +28,18 @@ const names = defineTopic<string>('names');
 
 ClientsModule.register([{ name: 'K', customClass: KafkaBatchClient, options: {} }]);
 ClientsModule.registerAsync([{ name: 'K', useFactory: () => ({ customClass: KafkaBatchClient }) }]);
+export class WithClients {
+  @Client({ customClass: KafkaBatchClient, options: { client: { brokers: [] }, lingerMs: 5 } })
+  ours!: KafkaBatchClient;
+  @Client({ transport: Transport.KAFKA, options: {} })
+  builtIn!: ClientProxy;
+  // @ts-expect-error no such option
+  @Client({ customClass: KafkaBatchClient, options: { linger: 5 } })
+  mistaken!: KafkaBatchClient;
+}
+declare const nestOptions: KafkaOptions['options'];
+export const withNestOptions = new KafkaBatchClient(nestOptions);
+export const asKafkaProxy: ClientKafkaProxy = client;
 export const asProxy: ClientProxy = client;
 export const subscribe: Pick<ClientKafkaProxy, 'subscribeToResponseOf' | 'status'> = client;
 
