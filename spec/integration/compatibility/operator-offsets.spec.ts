@@ -57,7 +57,7 @@ describe.concurrent.for(BOTH)('on %s', (transport) => {
       [-1],
       [-2],
       [-1, encodeMetadata(1, [2, 3])],
-      [-2, 'a note of another client'],
+      [FAR],
       [1, 'a note of another client'],
       // Moved back over finished records, by a tool that keeps the metadata.
       [1, encodeMetadata(0, [2, 3])],
@@ -94,7 +94,7 @@ describe.concurrent("after a reset by kafkajs's admin", () => {
   it('a retry topic starts at the end that was asked for', async (test) => {
     const [topic, group] = [await createTopic(unique(), { partitions: 3 }), unique()];
     const retries = await topicWithHistory(3, `${topic}.${group}-server.retry.1`);
-    await store(`${group}-server`, retries, [[-1], [-2], [-1]]);
+    await store(`${group}-server`, retries, [[-1], [-2], [FAR]]);
     const seen = [];
     const handle = (value, context) => void seen.push(`${context.getPartition()}${value}`);
     await serve(test, OURS, [onEvent(topic, handle, { retry: { topics: [1] } })], {

@@ -1,7 +1,7 @@
 import { describe, expect, it } from 'vitest';
-import { decodeMetadata } from '../../../lib/wire/commit-metadata.js';
+import { decodeMetadata, encodeMetadata } from '../../../lib/wire/commit-metadata.js';
 import { logs, onEvent, startApp } from '../../support/app.js';
-import { admin, brokers, committed, createTopic, produce } from '../../support/kafka.js';
+import { brokers, committed, createTopic, produce } from '../../support/kafka.js';
 import { gate, unique, until, Witness } from '../../support/kafka.js';
 import { startProgram } from '../lifecycle/child.js';
 import { membersOf, publish, range, sorted, untilCommitted } from './support.js';
@@ -125,12 +125,11 @@ describe.concurrent('what is replayed', () => {
     expect(sorted(await replayed(test, topic, group, 10))).toEqual(range(10 - offset, offset));
   });
 
-  it('is the whole log, if the commit lies beyond its end', async (test) => {
+  it('is the whole log, if our own commit lies beyond its end', async (test) => {
     const topic = await createTopic(unique());
     const group = unique();
     await produce(topic, numbered(3));
-    const partitions = [{ partition: 0, offset: '50' }];
-    await (await admin()).setOffsets({ groupId: `${group}-server`, topic, partitions });
+    await commitAs(`${group}-server`, topic, 50, encodeMetadata(50, []));
     expect(await replayed(test, topic, group, 3)).toEqual([0, 1, 2]);
     expect(logs).toContainEqual(
       expect.stringContaining(`Offset 50 of ${topic}[0] is out of range`),
