@@ -13,6 +13,7 @@ type CountPartitions = (topics: Iterable<string>) => Map<string, number>;
 export class MemoryGroup {
   readonly id: string;
   readonly commits = new Map<string, Commit>();
+  generation = 0;
   readonly #countPartitions: CountPartitions;
   /** Oldest first. The oldest leads. */
   readonly #members = new Set<MemoryMember>();
@@ -82,6 +83,7 @@ export class MemoryGroup {
     }));
     const counts = this.#countPartitions(all.flatMap(({ topics }) => topics));
     const shares = withoutHeldElsewhere(assigner.assign(all, counts), all);
+    this.generation++;
     for (const one of staying) one.assign(shares.get(one.id) ?? [], leader.id, assigner.name);
   }
 }

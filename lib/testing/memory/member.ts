@@ -44,6 +44,10 @@ export class MemoryMember implements GroupMember {
     if (refusal) microtask(() => listener.onError(refusal, true));
   }
 
+  get generation(): number {
+    return this.#group.generation;
+  }
+
   commit(commits: readonly Commit[]): Promise<void> {
     const foreign = commits.find((commit) => !this.ownership.holdOf(commit));
     if (foreign) {

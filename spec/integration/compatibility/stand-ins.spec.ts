@@ -2,6 +2,7 @@ import { AsyncResource } from 'node:async_hooks';
 import { Controller } from '@nestjs/common';
 import { Client } from '@nestjs/microservices';
 import { KafkaBatchClient, RetryLaterError } from 'nestjs-kafka-transport';
+import { InMemoryKafka } from 'nestjs-kafka-transport/testing';
 import { lastValueFrom } from 'rxjs';
 import { describe, expect, it } from 'vitest';
 import { EAGER, logs, onBatch, onEvent, onRequest } from '../../support/app.js';
@@ -67,6 +68,10 @@ describe.concurrent.for(BOTH)('on %s', (transport) => {
       memberId,
       topics: [{ topic, partitions: [{ offset: '1' }] }],
     });
+    // The group's first generation, and the one after the other member has come.
+    expect(payloads.COMMIT_OFFSETS[0].groupGenerationId).toBe(1);
+    expect(payloads.HEARTBEAT[0].groupGenerationId).toBe(1);
+    await until(() => payloads.HEARTBEAT.at(-1).groupGenerationId > 1);
     expect(payloads.REBALANCING[0]).toEqual({ groupId, memberId });
     expect(join).toEqual({
       ...{ groupId, memberId, leaderId: memberId, isLeader: true, duration: expect.any(Number) },
@@ -179,7 +184,11 @@ describe.concurrent('the one consumer knows its caller', () => {
   });
 
   it('and refuses a call that has timed out, but not a timer that it left', async (test) => {
-    const [topic, groupId, late] = [await topicWith(2), unique(), gate<(argument: unknown) => Promise<void>>()];
+    const [topic, groupId, late] = [
+      await topicWith(2),
+      unique(),
+      gate<(argument: unknown) => Promise<void>>(),
+    ];
     const handle = (_, context) => {
       late.open(AsyncResource.bind((offset) => consumer.commitOffsets([at(topic, offset)])));
       return context.getMessage().offset === '0' && context.getAttempt() === 1 && gate().promise;
@@ -227,6 +236,18 @@ describe.concurrent('the stand-ins', () => {
       },
     ]);
     expect(await offsetOf(`${group}-client`, topic)).toBe(0);
+  });
+
+  it.for(['KIP-848', 'the test kit'])('name the generation under %s', async (kind, test) => {
+    const options =
+      kind === 'KIP-848'
+        ? { consumer: { groupProtocol: 'consumer' } }
+        : { driver: new InMemoryKafka().driver };
+    const topic = await topicWith(0);
+    const { consumer, producer } = await serve(test, OURS, [onEvent(topic, nothing)], options);
+    const { payloads } = watch(consumer, 'COMMIT_OFFSETS');
+    await producer.send({ topic, messages: [{ value: 'a' }] });
+    expect((await until(() => payloads.COMMIT_OFFSETS[0])).groupGenerationId).toBeGreaterThan(0);
   });
 
   it('refuse what they cannot do, and warn of an event that never fires', async (test) => {

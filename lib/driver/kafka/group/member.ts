@@ -69,6 +69,10 @@ export class Member implements GroupMember, CommitsHost {
     this.#done = Promise.resolve().then(() => this.#run());
   }
 
+  get generation(): number {
+    return this.protocol.membership.generation;
+  }
+
   get leaving(): boolean {
     return this.staying.ended;
   }
