@@ -1,27 +1,13 @@
 import { getConsumerLag } from 'nestjs-kafka-transport';
 import { describe, expect, it } from 'vitest';
-import { kafkaDriver } from '../../../lib/driver/kafka/index.js';
 import { encodeMetadata } from '../../../lib/wire/commit-metadata.js';
-import { logger, logs, onEvent } from '../../support/app.js';
+import { logs, onEvent } from '../../support/app.js';
 import { admin, brokers, createTopic, produce, unique, until } from '../../support/kafka.js';
-import { offsetsOf } from '../groups/support.js';
+import { offsetsOf, storeCommits } from '../groups/support.js';
 import { BOTH, OURS, serve } from './transports.js';
 
 const OLD = ['a', 'b', 'c'];
 const FAR = 2 ** 60;
-
-/** Commits as Kafka's own tools do, with no member. */
-async function store(groupId: string, topic: string, commits: [number, string?][]) {
-  const client = { brokers: brokers(), connectionTimeout: 20_000 };
-  const driver = kafkaDriver.create({ client, log: logger, maxDecompressedBytes: 1 });
-  const all = commits.map(([offset, metadata = ''], partition) => ({
-    topic,
-    partition,
-    offset,
-    metadata,
-  }));
-  await driver.storeCommits(groupId, all).finally(() => driver.close());
-}
 
 async function topicWithHistory(partitions = 1, name = unique()) {
   const topic = await createTopic(name, { partitions });
@@ -65,7 +51,7 @@ describe.concurrent.for(BOTH)('on %s', (transport) => {
       [0, 'nkt1:damaged'],
     ];
     const [topic, groupId] = [await topicWithHistory(commits.length), unique()];
-    await store(`${groupId}-server`, topic, commits);
+    await storeCommits(`${groupId}-server`, topic, commits);
     const options = { consumer: { groupId }, subscribe: { fromBeginning: row.fromBeginning } };
     expect(await replayed(test, transport, topic, commits.length, options)).toEqual(row.expected);
   });
@@ -94,7 +80,7 @@ describe.concurrent("after a reset by kafkajs's admin", () => {
   it('a retry topic starts at the end that was asked for', async (test) => {
     const [topic, group] = [await createTopic(unique(), { partitions: 3 }), unique()];
     const retries = await topicWithHistory(3, `${topic}.${group}-server.retry.1`);
-    await store(`${group}-server`, retries, [[-1], [-2], [FAR]]);
+    await storeCommits(`${group}-server`, retries, [[-1], [-2], [FAR]]);
     const seen = [];
     const handle = (value, context) => void seen.push(`${context.getPartition()}${value}`);
     await serve(test, OURS, [onEvent(topic, handle, { retry: { topics: [1] } })], {
@@ -107,11 +93,11 @@ describe.concurrent("after a reset by kafkajs's admin", () => {
 
   it('the lag of a stopped group counts from the end that was asked for', async () => {
     const [topic, group] = [await topicWithHistory(4), unique()];
-    await store(group, topic, [[-1], [-2], [-1], [-1]]);
+    await storeCommits(group, topic, [[-1], [-2], [-1], [-1]]);
     const lags = async (query) =>
       (await getConsumerLag({ client: { brokers: brokers() } }, query)).map(({ lag }) => lag);
     expect(await lags({ group })).toEqual([0, 3, 0, 0]);
-    await store(group, topic, [[-1], [-2], [FAR], [1]]);
+    await storeCommits(group, topic, [[-1], [-2], [FAR], [1]]);
     expect(await lags({ group, topic })).toEqual([0, 3, 0, 2]);
   });
 
@@ -119,7 +105,7 @@ describe.concurrent("after a reset by kafkajs's admin", () => {
     const [topic, groupId] = [await topicWithHistory(), unique()];
     const partitions = [{ partition: 0, offset: '1' }];
     await (await admin()).deleteTopicRecords({ topic, partitions });
-    await store(`${groupId}-server`, topic, [[0]]);
+    await storeCommits(`${groupId}-server`, topic, [[0]]);
     expect(await replayed(test, OURS, topic, 1, { consumer: { groupId } })).toEqual(['bc']);
   });
 });

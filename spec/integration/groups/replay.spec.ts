@@ -2,24 +2,12 @@ import { describe, expect, it } from 'vitest';
 import { decodeMetadata, encodeMetadata } from '../../../lib/wire/commit-metadata.js';
 import { logs, onEvent, startApp } from '../../support/app.js';
 import { brokers, committed, createTopic, produce } from '../../support/kafka.js';
-import { gate, unique, until, Witness } from '../../support/kafka.js';
+import { gate, unique, until } from '../../support/kafka.js';
 import { startProgram } from '../lifecycle/child.js';
-import { membersOf, publish, range, sorted, untilCommitted } from './support.js';
+import { membersOf, publish, range, sorted, storeCommits, untilCommitted } from './support.js';
 
 const numbered = (count: number, keyOf = (n: number) => `k${n}`) =>
   range(count).map((n) => ({ key: keyOf(n), value: JSON.stringify({ n }) }));
-
-/** Commits as another client would, which can write any metadata. */
-async function commitAs(groupId: string, topic: string, offset: number, metadata: string) {
-  const consumer = new Witness({ brokers: brokers() }).kafka.consumer({
-    groupId,
-    maxWaitTimeInMs: 50,
-  });
-  await consumer.subscribe({ topic });
-  await consumer.run({ autoCommit: false, eachBatch: () => Promise.resolve() });
-  await consumer.commitOffsets([{ topic, partition: 0, offset: String(offset), metadata }]);
-  await consumer.disconnect();
-}
 
 /** Handles all of a topic but the records of one key, and stops. Gives the group's commit. */
 async function leaveStuck(test, topic: string, group: string, stuckKey: string, others: number) {
@@ -121,7 +109,7 @@ describe.concurrent('what is replayed', () => {
     await produce(topic, numbered(10));
     const commit = await leaveStuck(test, topic, group, 'k2', 9);
     expect(commit).toMatchObject({ offset: 2, metadata: expect.stringMatching(/^nkt1:/) });
-    await commitAs(`${group}-server`, topic, offset, spoil(commit.metadata));
+    await storeCommits(`${group}-server`, topic, [[offset, spoil(commit.metadata)]]);
     expect(sorted(await replayed(test, topic, group, 10))).toEqual(range(10 - offset, offset));
   });
 
@@ -129,7 +117,7 @@ describe.concurrent('what is replayed', () => {
     const topic = await createTopic(unique());
     const group = unique();
     await produce(topic, numbered(3));
-    await commitAs(`${group}-server`, topic, 50, encodeMetadata(50, []));
+    await storeCommits(`${group}-server`, topic, [[50, encodeMetadata(50, [])]]);
     expect(await replayed(test, topic, group, 3)).toEqual([0, 1, 2]);
     expect(logs).toContainEqual(
       expect.stringContaining(`Offset 50 of ${topic}[0] is out of range`),

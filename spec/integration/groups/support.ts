@@ -1,5 +1,7 @@
 import { KafkaBatchClient } from 'nestjs-kafka-transport';
 import { firstValueFrom } from 'rxjs';
+import { kafkaDriver } from '../../../lib/driver/kafka/index.js';
+import { logger } from '../../support/app.js';
 import { admin, brokers, committed, createTopic, until } from '../../support/kafka.js';
 
 export { range } from '../../support/numbers.js';
@@ -14,6 +16,19 @@ export const untilCommitted = (groupId: string, topic: string, offsets: number[]
     async () => (await offsetsOf(groupId, topic)).join() === offsets.join(),
     `commits of ${offsets.join()}`,
   );
+
+/** Commits as Kafka's own tools do, with no member: an offset and its metadata for each partition. */
+export async function storeCommits(groupId: string, topic: string, commits: [number, string?][]) {
+  const client = { brokers: brokers(), connectionTimeout: 20_000 };
+  const driver = kafkaDriver.create({ client, log: logger, maxDecompressedBytes: 1 });
+  const all = commits.map(([offset, metadata = ''], partition) => ({
+    topic,
+    partition,
+    offset,
+    metadata,
+  }));
+  await driver.storeCommits(groupId, all).finally(() => driver.close());
+}
 
 /** For thousands of records, which take kafkajs's producer a lot of CPU. */
 export async function publish(topic: string, records: unknown[]) {
