@@ -17,6 +17,15 @@ const underLoad = [
   'spec/integration/{memory,runtime}/*.spec.ts',
   'spec/integration/lifecycle/processes.spec.ts',
   'spec/faults/short-run.spec.ts',
+  // This one needs a process in which nothing has tracked promises.
+  'spec/integration/context/first-calls.spec.ts',
+];
+
+/** These mock or change a module, which would outlast them in a shared process. */
+const ownProcess = [
+  'spec/unit/driver/codec/{compression,kafkajs-equality,portable}.spec.ts',
+  'spec/unit/{options/env,support/launcher,wire/schema}.spec.ts',
+  'spec/unit/testing/fake-timers.spec.ts',
 ];
 
 /** What the projects that run on one broker have in common. */
@@ -39,15 +48,22 @@ export default defineConfig({
     // Specs that use a broker mostly wait, so more files than cores run at once.
     maxWorkers: 4,
     env: { KAFKAJS_NO_PARTITIONER_WARNING: '1' },
-    setupFiles: ['reflect-metadata'],
+    setupFiles: ['reflect-metadata', 'spec/support/fresh-modules.ts'],
+    sequence: { setupFiles: 'list' },
     projects: [
       {
         extends: true,
         test: {
           name: 'unit',
           include: ['spec/{unit,checker,simulation}/**/*.spec.ts'],
+          exclude: ownProcess,
+          isolate: false,
           testTimeout: 60_000,
         },
+      },
+      {
+        extends: true,
+        test: { name: 'unit-isolated', include: ownProcess, testTimeout: 60_000 },
       },
       {
         extends: true,
@@ -56,6 +72,7 @@ export default defineConfig({
           name: 'integration',
           include: ['spec/integration/**/*.spec.ts', 'spec/faults/**/*.spec.ts'],
           exclude: underLoad,
+          isolate: false,
         },
       },
       {

@@ -12,7 +12,7 @@ import {
 import { KafkaRecord } from 'nestjs-kafka-transport';
 import { kafkaTracing } from 'nestjs-kafka-transport/opentelemetry';
 import { lastValueFrom as done, map } from 'rxjs';
-import { describe, expect, it } from 'vitest';
+import { afterAll, describe, expect, it } from 'vitest';
 import {
   createApp,
   logger,
@@ -38,6 +38,9 @@ import { clientFor } from './client.js';
 
 const exporter = new InMemorySpanExporter();
 new NodeTracerProvider({ spanProcessors: [new SimpleSpanProcessor(exporter)] }).register();
+afterAll(() => {
+  for (const api of [trace, context, propagation]) api.disable();
+});
 const tracer = trace.getTracer('spec');
 const traced = { instruments: [kafkaTracing()] };
 
