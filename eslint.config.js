@@ -42,7 +42,7 @@ export default defineConfig(
   js.configs.recommended,
   {
     name: 'source',
-    files: ['{lib,scripts,bench,sample-apps}/**/*.ts'],
+    files: ['{lib,scripts,bench,sample-apps}/**/*.{ts,cts}'],
     ignores: ['**/*.spec.ts'],
     extends: [tseslint.configs.strictTypeChecked],
     languageOptions: {
@@ -64,6 +64,15 @@ export default defineConfig(
     name: 'hot loops, whose indexes are known to be in range',
     files: ['lib/driver/{assigners,codec}/**/*.ts', 'lib/engine/**/*.ts'],
     rules: { '@typescript-eslint/no-non-null-assertion': 'off' },
+  },
+  {
+    name: 'optional packages, which bundlers accept only as a plain require',
+    files: ['lib/**/*.cts'],
+    rules: {
+      '@typescript-eslint/no-require-imports': 'off',
+      '@typescript-eslint/no-unsafe-assignment': 'off',
+      '@typescript-eslint/no-unsafe-return': 'off',
+    },
   },
   Object.entries(forbiddenImports).map(([glob, patterns]) => ({
     name: `imports of ${glob}`,

@@ -1,3 +1,4 @@
+import { topicNameProblem } from '../wire/names.js';
 import {
   callback,
   flag,
@@ -117,7 +118,7 @@ export const INSTANCE_ID = 'up to 249 letters, digits, dots, dashes and undersco
 
 /** Java's rule, so that Kafka's own tools can name the member. */
 export function isInstanceId(value: unknown): boolean {
-  return typeof value === 'string' && /^(?!\.\.?$)[\w.-]{1,249}$/.test(value);
+  return topicNameProblem(value) === undefined;
 }
 
 export const CONSUMER_FIELDS: Fields = {

@@ -2,6 +2,7 @@ import assert from 'node:assert/strict';
 import { randomUUID } from 'node:crypto';
 import { copyFileSync, writeFileSync } from 'node:fs';
 import { basename, dirname, join } from 'node:path';
+import type { RecordMetadata } from 'kafkajs';
 import { lastValueFrom } from 'rxjs';
 import { KafkaBatchClient } from '../../lib/index.js';
 import { freePort } from '../broker/ports.js';
@@ -47,7 +48,7 @@ export class Reader {
     this.#save(this.#readme);
     const client = new KafkaBatchClient({ client: { brokers: this.#brokers } });
     const consume = async (app: RunningApp, topic: string): Promise<void> => {
-      const [stored] = await lastValueFrom(client.emit(topic, { id: 1 }));
+      const [stored] = await lastValueFrom(client.emit<RecordMetadata[]>(topic, { id: 1 }));
       const admin = client.unwrap().admin();
       await admin.connect();
       try {

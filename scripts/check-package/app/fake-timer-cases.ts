@@ -102,6 +102,7 @@ async function start(kit: InMemoryKafkaOptions, options: KafkaBatchServerOptions
   const module = await Test.createTestingModule({ imports: [AppModule] }).compile();
   module.useLogger(false);
   const strategy = kafka.server({ gracePeriod: 20, ...options });
+  // eslint-disable-next-line @typescript-eslint/no-unsafe-class-instance-assignment -- Nest declares its options as a class
   const app = module.createNestMicroservice({ strategy });
   await app.listen();
   return { kafka, app, calls: app.get(Handlers).calls };
