@@ -1,4 +1,5 @@
 import { distance } from 'fastest-levenshtein';
+import { letters } from './near-miss.js';
 import type { Variable } from './variables.js';
 
 /*
@@ -22,7 +23,8 @@ const WORDS: Readonly<Record<string, string>> = {
   FILE: 'PATH LOCATION FILEPATH FILENAME',
   USERNAME: 'USER USERS LOGIN',
   PASSWORD: 'PASS PWD PASSWD PASSWORDS PASSPHRASE',
-  ENABLE: 'ENABLED USE USING REQUIRE REQUIRED',
+  ENABLE: 'ENABLED USE USING REQUIRE REQUIRED IS',
+  DISABLE: 'DISABLED',
   HOST: 'HOSTS HOSTNAME SERVER SERVERS URL URLS URI ADDR ADDRS ADDRESS ADDRESSES ENDPOINT ENDPOINTS',
   BROKER: 'BROKERS BOOTSTRAP SEED SEEDS',
   AUTH: 'AUTHENTICATION',
@@ -56,7 +58,7 @@ const SPELLINGS = new Map([
 const PREFIX = /^(?:SPRING[_.])?(?:KAFKA|KAKFA|KAFAK|KFAKA|KAFA|KAKA|KAFFKA|KAFKAJS)[_.-]+(?=.)/;
 /** Kubernetes' variables for a service whose name begins with "kafka", and a broker's own. */
 const NOT_OURS =
-  /_SERVICE_HOST$|_PORT(?:_|$)|INTER_BROKER|CONTROLLER|ENABLED_MECHANISMS|CLIENT_AUTH$|_TYPE$|PRINCIPAL/;
+  /_SERVICE_HOST$|_PORT(?:_|$)|INTER_BROKER|CONTROLLER|ENABLED_MECHANISMS|CLIENT_AUTH$|(?<!AUTH|AUTHENTICATION|SASL)_TYPE$|PRINCIPAL/;
 
 const CA: Variable[] = ['KAFKA_SSL_CA', 'KAFKA_SSL_CA_FILE'];
 const CERT: Variable[] = ['KAFKA_SSL_CERT', 'KAFKA_SSL_CERT_FILE'];
@@ -81,8 +83,17 @@ const ENTRIES: readonly Entry[] = [
   ['(GROUP_)?INSTANCE_ID', ['KAFKA_GROUP_INSTANCE_ID']],
   ['GROUP_PROTOCOL', ['KAFKA_GROUP_PROTOCOL']],
   ['(GROUP_)?(REMOTE_)?ASSIGNOR', ['KAFKA_GROUP_REMOTE_ASSIGNOR']],
-  ['SECURITY|(SECURITY_|SASL_|AUTH_)?PROTOCOL|SASL_SSL', ['KAFKA_SECURITY_PROTOCOL']],
-  ['(ENABLE_)?SSL(_ENABLE)?|SECURE', ['KAFKA_SSL']],
+  [
+    '(ENABLE_)?(SECURITY|SASL_SSL)(_ENABLE)?|(SECURITY_|SASL_|AUTH_)?PROTOCOL',
+    ['KAFKA_SECURITY_PROTOCOL'],
+  ],
+  ['(ENABLE_)?(SSL|SECURE(_CONNECTION)?)(_ENABLE)?', ['KAFKA_SSL']],
+  [
+    'DISABLE_SSL|SSL_DISABLE',
+    ['KAFKA_SSL'],
+    'TLS is off unless KAFKA_SSL or a protocol turns it on',
+  ],
+  ['(ENABLE_)?MTLS(_ENABLE)?', CERT, 'Set KAFKA_SSL_CERT_FILE and KAFKA_SSL_KEY_FILE'],
   ...orFile('(SSL_)?((ROOT_|HOST_)?CA(_CERT)?|(ROOT|TRUSTED)_CERT|TRUST_STORE_CERT)', CA),
   ...orFile('(SSL_)?(ACCESS_|SERVICE_|USERNAME_|KEY_STORE_)?CERT(_CHAIN)?', CERT),
   ...orFile('(SSL_)?(ACCESS|SERVICE|USERNAME|PRIVATE|CERT|KEY_STORE)_KEY|(SSL|CLIENT)_KEY', KEY),
@@ -108,15 +119,20 @@ const ENTRIES: readonly Entry[] = [
     ['KAFKA_SSL_REJECT_UNAUTHORIZED'],
     'To accept any certificate, set KAFKA_SSL_REJECT_UNAUTHORIZED to false',
   ],
-  ['(SASL_|AUTH_)*MECHANISM', ['KAFKA_SASL_MECHANISM']],
+  ['(SASL_|AUTH_)*MECHANISM|(SASL_|AUTH_)+(TYPE|METHOD|MODE)', ['KAFKA_SASL_MECHANISM']],
   ['(SASL_|AUTH_)*(PLAIN_)?(USERNAME(_NAME)?|(CLUSTER_)?API_KEY)', ['KAFKA_SASL_USERNAME']],
   ...orFile('(SASL_|AUTH_)*(PLAIN_)?(PASSWORD|(CLUSTER_)?API_SECRET)|(SASL_)?SECRET', PASSWORD),
   [
-    '(SASL_)?JAAS(_FILE)?|(ENABLE_)?(SASL|AUTH)(_ENABLE)?',
+    '(SASL_)?(JAAS|CREDENTIALS)(_FILE)?|(ENABLE_)?(SASL|AUTH)(_ENABLE)?',
     LOGIN,
     'To log in, set KAFKA_SASL_USERNAME, KAFKA_SASL_PASSWORD and KAFKA_SASL_MECHANISM',
   ],
   ['PRESET', ['KAFKA_PRESET']],
+  [
+    '(ENABLE_)?(AWS_)?(MSK_)?IAM(_AUTH)?(_ENABLE)?',
+    ['KAFKA_PRESET'],
+    'Set KAFKA_PRESET to aws-msk',
+  ],
   ...orFile('(EVENT_?HUBS?_)?CONNECTION_STRING', CONNECTION_STRING),
   ['(AWS|MSK)_REGION', ['KAFKA_AWS_REGION']],
   ['(SASL|OAUTH|OAUTHBEARER)_.+', [], 'Set what it stands for in code, under client.sasl'],
@@ -126,8 +142,6 @@ const MEANINGS = ENTRIES.map(([words, variables, advice]) => ({
   pattern: new RegExp(`^(?:${words})$`),
   meaning: { variables, advice },
 }));
-
-const letters = (word: string): string => Array.from(word).sort().join('');
 
 /** Short words are too near to each other for a guess, so they must be spelt right. */
 function isTypoOf(word: string, known: string): boolean {

@@ -3,6 +3,7 @@ import { distance } from 'fastest-levenshtein';
 import type { KafkaTransportError } from '../../errors.js';
 import { printable } from '../../text.js';
 import { invalidOptions } from '../rules.js';
+import { judgeNearMiss } from './near-miss.js';
 import { meaningOf } from './other-names.js';
 
 export type Environment = Readonly<Record<string, string | undefined>>;
@@ -107,6 +108,8 @@ export class Variables {
   readonly others: string[] = [];
   /** The names of those of ours whose value may end in a comment. */
   readonly commented: string[] = [];
+  /** Those of `others` that may be a slip for one of ours, each with the name that it is near. */
+  readonly doubtful = new Map<string, string>();
   readonly #found = new Map<Variable, { name: string; value: string }>();
 
   constructor(env: Environment) {
@@ -123,7 +126,7 @@ export class Variables {
       if (variable) this.#found.set(variable, { name: typed.trim(), value });
       else this.others.push(typed.trim());
     }
-    for (const name of this.others) this.#refuseMisspelt(name.toUpperCase());
+    for (const name of this.others) this.#refuseMisspelt(name);
   }
 
   get(variable: Variable): string | undefined {
@@ -203,7 +206,8 @@ export class Variables {
   }
 
   /** Other software has KAFKA_ variables too, so only a near miss of an unset one is refused. */
-  #refuseMisspelt(name: string): void {
+  #refuseMisspelt(typed: string): void {
+    const name = typed.toUpperCase();
     if (!name.startsWith('KAF') || name.length < SHORTEST_CORRECTED) return;
     const near = [...CANONICAL]
       .map(([known, variable]) => ({ known, variable, apart: distance(name, known) }))
@@ -213,6 +217,9 @@ export class Variables {
     // KAFKA_SASL_ENABLED is one letter from KAFKA_SSL_ENABLED, but says something else.
     const meant = meaningOf(name)?.variables;
     if (meant && !meant.includes(near.variable)) return;
+    const verdict = meant ? 'slip' : judgeNearMiss(name, near.known);
+    if (verdict === 'either') this.doubtful.set(typed, near.known);
+    if (verdict !== 'slip') return;
     throw invalidOptions(`Unknown variable ${printable(name)}. Did you mean ${near.known}?`);
   }
 }

@@ -1,3 +1,4 @@
+import { printable } from '../../text.js';
 import { meaningOf } from './other-names.js';
 import { variableNamed, type Variable, type Variables } from './variables.js';
 
@@ -8,13 +9,20 @@ export interface VariableWarning {
   readonly message: string;
 }
 
+const notRead = (name: string, advice: string): string =>
+  `${printable(name)} is set, but this transport does not read it. ${advice}`;
+
 /** A variable that looks meant for us, unless the setting is also there under a name we read. */
 function unread(name: string, variables: Variables): VariableWarning[] {
   const meaning = meaningOf(name);
   if (!meaning || variables.firstSet(...meaning.variables)) return [];
   const [variable] = meaning.variables;
   const advice = meaning.advice ? `${meaning.advice}.` : `Did you mean ${String(variable)}?`;
-  return [{ variable, message: `${name} is set, but this transport does not read it. ${advice}` }];
+  return [{ variable, message: notRead(name, advice) }];
+}
+
+function doubtful([name, near]: [string, string]): VariableWarning {
+  return { variable: variableNamed(near), message: notRead(name, `Did you mean ${near}?`) };
 }
 
 function commented(name: string): VariableWarning {
@@ -25,6 +33,7 @@ function commented(name: string): VariableWarning {
 export function warningsAbout(variables: Variables): VariableWarning[] {
   return [
     ...variables.others.flatMap((name) => unread(name, variables)),
+    ...[...variables.doubtful].map(doubtful),
     ...variables.commented.map(commented),
   ];
 }
