@@ -100,6 +100,30 @@ describe.concurrent('with the broker down', () => {
   });
 });
 
+describe.concurrent('a function for client.brokers', () => {
+  const socketFactory = () => {
+    throw new Error('Nothing is to be dialled');
+  };
+
+  it.for([
+    ['a URL with a password', ['sasl://me:hunter2@127.0.0.1:1']],
+    ['a connection string', ['Endpoint=sb://127.0.0.1/;SharedAccessKey=hunter2']],
+    ['no array', 'me:hunter2@127.0.0.1:1'],
+    ['nothing', undefined],
+    ['an array of nothing', [undefined]],
+  ])('that gives %s is named, and its result is not shown', async ([, given], test) => {
+    const { client, lines } = clientOf(test, { brokers: () => given, socketFactory });
+    client.connect().catch(nothing);
+    expect(await until(() => lines[0])).toMatch(/client\.brokers must give .*"host:port"/);
+    expect(lines.join() + JSON.stringify(client.getHealth())).not.toContain('hunter2');
+  });
+
+  it('still has its good entries used', async (test) => {
+    const { client } = clientOf(test, { brokers: () => [undefined, ...brokers()] });
+    await client.connect();
+  });
+});
+
 describe.concurrent('a broker that is silent', () => {
   const log = { withSlowAnswers: true };
 

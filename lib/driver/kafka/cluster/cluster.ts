@@ -22,12 +22,19 @@ const LOOKUP_TIMEOUT_MS = 10_000;
 /** A broker cut off from its cluster still answers, with old news. So none is trusted for long. */
 const FAVOUR_MS = 10_000;
 const QUOTA_WARNING_GAP_MS = 300_000;
+const BAD_SEEDS =
+  'client.brokers must give an array of "host:port" strings with no protocol. What it gave is not shown, as it may hold a secret.';
 
 /** What the callers that share a metadata request want. */
 interface Question {
   readonly topics: Set<string>;
   /** One broker's word is not enough. */
   doubted: boolean;
+}
+
+/** A function's result escapes the check of the options, and an address is shown in logs and spans. */
+function isSeed(entry: unknown): entry is string {
+  return typeof entry === 'string' && !/[@=]|:\/\//.test(entry);
 }
 
 function parseAddress(text: string): Address {
@@ -243,9 +250,13 @@ export class Cluster implements LinkHost {
     if (favourite) yield { ...favourite.address };
     const { brokers } = this.config;
     try {
-      const seeds = Array.isArray(brokers)
+      const given: unknown = Array.isArray(brokers)
         ? brokers
         : await this.life.guard(Promise.resolve(brokers()));
+      const seeds = Array.isArray(given) ? given.filter(isSeed) : [];
+      if (!Array.isArray(given) || seeds.length < given.length) {
+        faults.set('', new Fault('CONNECTION_FAILED', BAD_SEEDS, { retriable: true }));
+      }
       const addresses = seeds.map(parseAddress);
       for (const address of addresses) this.advertisements.trust(addressText(address));
       yield* addresses;
