@@ -13,7 +13,7 @@ import { deadLetterCopy, retryCopy, type Detail, type Failure } from '../wire/fo
 import { STEERING_HEADERS, without } from '../wire/headers.js';
 import { retryTopicName } from '../wire/names.js';
 import type { Unfinished } from './outcome.js';
-import { describeFailure, isPipeRejection } from './pipe-rejection.js';
+import { describeFailure, namesFields } from './pipe-rejection.js';
 import { retainedBytes } from './retained-bytes.js';
 import type { RetryPolicy } from './retry-policy.js';
 import type { Source } from './source.js';
@@ -87,7 +87,7 @@ export class Forwarder {
     const { source, settings, policy, log } = this.#config;
     if (answer) {
       // Nest does not log a pipe's rejection, and by default tells the caller nothing about it.
-      if (isPipeRejection(error)) {
+      if (namesFields(error)) {
         log.warn(`The request ${source.name(entry.record)} is refused: ${describeFailure(error)}`);
       }
       return { kind: 'dismissed', reply: answer() };

@@ -2,9 +2,9 @@ import type { Clock } from '../clock.js';
 import type { CallLimit } from '../engine/call-gate.js';
 import type { Entry } from '../engine/entry.js';
 import type { Job, Wait } from '../engine/job.js';
-import { describe } from '../text.js';
 import type { Circuit } from './circuit.js';
 import { failuresOf, resultOf, type Attempt, type Outcome } from './outcome.js';
+import { describeFailure } from './pipe-rejection.js';
 import type { RetryPolicy } from './retry-policy.js';
 
 /** An outage error spends no attempt, so with `delayMs: 0` nothing else would slow its retries. */
@@ -168,7 +168,7 @@ export class OutageBreaker implements CallLimit {
     this.#runs.set(job, run);
     run.count++;
     run.goesOn = true;
-    this.#lastError = describe(error);
+    this.#lastError = describeFailure(error);
     if (this.#circuit.state === 'half-open') this.#circuit.reopen(error);
     // If later calls have succeeded, only a part is down, and the rest must not be held for it.
     if (partly || !this.#circuit.isClosed || this.#lastSuccess >= run.since) return;

@@ -8,6 +8,9 @@ import { errorMessage } from '../wire/error-text.js';
 const REJECTION = /^(Validation failed|The value passed as UUID|\[\d+\] item must be)/;
 /** All that `ValidationPipe` says under `disableErrorMessages`. */
 const NO_DETAILS = new Set<unknown>(['Bad Request', 'Not Acceptable', 'Unprocessable Entity']);
+const INPUT_STATUSES = new Set([400, 406, 422]);
+
+const thrownByPipes = new WeakSet<object>();
 
 /** Nest's pipes throw ordinary exceptions, which only their content tells from a handler's. */
 export function isPipeRejection(error: unknown): boolean {
@@ -29,12 +32,34 @@ function isRejection(error: unknown): boolean {
   return NO_DETAILS.has(error.message) || rejects(error.getResponse());
 }
 
+export function noteThrownByPipe(error: unknown): void {
+  if (typeof error === 'object' && error !== null) thrownByPipes.add(error);
+}
+
+/**
+ * Whether the error says what is wrong with a payload. Only the wording of logs depends on this, so
+ * it may take in a pipe's exception of any form, which `isPipeRejection` leaves to be retried.
+ */
+export function namesFields(error: unknown): boolean {
+  try {
+    const inner = error instanceof RpcException ? error.getError() : error;
+    const isAboutInput =
+      inner instanceof HttpException
+        ? INPUT_STATUSES.has(inner.getStatus())
+        : error instanceof RpcException;
+    const isFromPipe = thrownByPipes.has(error as object);
+    return isRejection(error) ? isFromPipe || isAboutInput : isFromPipe && isAboutInput;
+  } catch {
+    return false;
+  }
+}
+
 /**
  * A call's error as one safe line. A pipe's rejection names its fields. Other exceptions are not
  * opened, since they may hold a whole response of another service.
  */
 export function describeFailure(error: unknown): string {
-  return isPipeRejection(error) ? printable(errorMessage(error)) : describe(error);
+  return namesFields(error) ? printable(errorMessage(error)) : describe(error);
 }
 
 /** What is wrong as a list, in a field or by field, or one of the messages above. */

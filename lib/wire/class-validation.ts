@@ -32,6 +32,15 @@ interface Tools {
   check(instance: object, options?: object): Promise<FieldError[]>;
 }
 
+/** A copy without the fields of that name, which Nest's ValidationPipe drops too. */
+function withoutConstructors(value: unknown): unknown {
+  if (Array.isArray(value)) return value.map(withoutConstructors);
+  if (typeof value !== 'object' || value === null) return value;
+  if (Object.getPrototypeOf(value) !== Object.prototype) return value;
+  const fields = Object.entries(value).filter(([key]) => key !== 'constructor');
+  return Object.fromEntries(fields.map(([key, item]) => [key, withoutConstructors(item)]));
+}
+
 let loaded: Tools | undefined;
 
 export function loadClassTools(): Tools {
@@ -47,8 +56,16 @@ export function loadClassTools(): Tools {
   const validator = packages.validator as typeof Validator;
   const transformer = packages.transformer as typeof Transformer;
   return (loaded = {
-    toInstance: (type, plain, options) =>
-      transformer.plainToInstance(type as new () => object, plain, options),
+    toInstance(type, plain, options) {
+      const convert = (from: unknown): object =>
+        transformer.plainToInstance(type as new () => object, from, options);
+      try {
+        return convert(plain);
+      } catch {
+        // class-transformer takes a nested field named "constructor" for its object's class.
+        return convert(withoutConstructors(plain));
+      }
+    },
     // As in Nest's ValidationPipe, a class without rules is not an error.
     check: (instance, options) =>
       validator.validate(instance, { forbidUnknownValues: false, ...options }),

@@ -52,10 +52,13 @@ function issueText(content: object): string | undefined {
     const issues = fieldIssues([content as object]);
     return issues.map(({ path, message }) => line(path, message)).join('; ');
   }
-  // This is how zod, valibot and Joi name a field.
   const [path, message] = [field(content, 'path'), field(content, 'message')];
-  if (!Array.isArray(path) || typeof message !== 'string') return undefined;
-  return line(path as PropertyKey[], message);
+  if (typeof message !== 'string') return undefined;
+  // This is how zod, valibot and Joi name a field.
+  if (Array.isArray(path)) return line(path as PropertyKey[], message);
+  // Ajv names it by a JSON pointer.
+  const pointer = field(content, 'instancePath');
+  return typeof pointer === 'string' ? line(pointer.split('/').slice(1), message) : undefined;
 }
 
 /** A copy in which each issue is its text. */
@@ -79,6 +82,10 @@ function explain(content: unknown, depth: number): string {
   if (Array.isArray(content)) return content.map((item) => explain(item, depth + 1)).join('; ');
   const issue = issueText(content);
   if (issue !== undefined) return issue;
+  // The message of zod's own error is its issues as JSON, which may hold the refused values.
+  const issues = content instanceof Error ? field(content, 'issues') : undefined;
+  if (Array.isArray(issues) && Array.isArray(field(issues[0], 'path')))
+    return explain(issues, depth + 1);
   const message = field(content, 'message');
   if (Array.isArray(message)) return explain(message, depth + 1);
   // Beyond a message and its status, the other fields are where the failed ones are named.

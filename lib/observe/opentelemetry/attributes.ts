@@ -3,7 +3,8 @@ import { SpanStatusCode, type Attributes, type Span } from '@opentelemetry/api';
 import type { BrokerLocation } from '../../driver/driver.js';
 import type { OutboundRecord } from '../../driver/records.js';
 import { KafkaTransportError } from '../../errors.js';
-import { describe, printable } from '../../text.js';
+import { describeFailure, namesFields } from '../../failure/pipe-rejection.js';
+import { printable } from '../../text.js';
 import { CORRELATION_ID } from '../../wire/headers.js';
 import type { CallInfo, SendInfo } from '../instrument.js';
 
@@ -70,9 +71,12 @@ export function endSpan(span: Span, failure: { error?: unknown } | undefined): v
   try {
     if (!failure) return;
     const { error } = failure;
-    span.setStatus({ code: SpanStatusCode.ERROR, message: describe(error) });
+    const message = describeFailure(error);
+    span.setStatus({ code: SpanStatusCode.ERROR, message });
     span.setAttribute('error.type', errorType(error));
-    if (error instanceof Error) span.recordException(error);
+    if (!(error instanceof Error)) return;
+    const { name, stack } = error;
+    span.recordException(namesFields(error) ? { name, message, stack } : error);
   } finally {
     span.end();
   }

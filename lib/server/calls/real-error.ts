@@ -4,7 +4,7 @@ import { RpcContextCreator } from '@nestjs/microservices/context/rpc-context-cre
 import { RpcExceptionsHandler } from '@nestjs/microservices/exceptions/rpc-exceptions-handler.js';
 import { throwError } from 'rxjs';
 import { NonRetriableError, RetryLaterError } from '../../errors.js';
-import { isPipeRejection } from '../../failure/pipe-rejection.js';
+import { namesFields, noteThrownByPipe } from '../../failure/pipe-rejection.js';
 import { noteRejectedField } from '../../wire/error-text.js';
 import { KafkaBatchContext } from './batch-context.js';
 import { KafkaRecordContext } from './record-context.js';
@@ -22,7 +22,7 @@ let watching = false;
 export function watchHandlerErrors(): void {
   if (watching) return;
   watching = true;
-  watchFieldPipes();
+  watchPipes();
   const { prototype } = RpcExceptionsHandler;
   // eslint-disable-next-line @typescript-eslint/unbound-method -- applied to its instance below
   const { handle } = prototype;
@@ -45,17 +45,19 @@ type RunPipes = (
   pipes?: unknown,
 ) => Promise<unknown>;
 
-/** Notes which field the pipes of `@Payload('field')` have rejected. The error stays as it is. */
-function watchFieldPipes(): void {
+/** Notes what pipes throw, and for which `@Payload('field')`. The error stays as it is. */
+function watchPipes(): void {
   const prototype = RpcContextCreator.prototype as unknown as { getParamValue?: RunPipes };
   const { getParamValue } = prototype;
   if (!getParamValue) return;
   prototype.getParamValue = function (value, parameter, pipes) {
     const result = getParamValue.call(this, value, parameter, pipes);
+    if (!Array.isArray(pipes) || pipes.length === 0) return result;
     const field = parameter?.data;
-    if (typeof field !== 'string') return result;
     return result.catch((error: unknown) => {
-      if (isPipeRejection(error)) noteRejectedField(error as object, field);
+      noteThrownByPipe(error);
+      if (typeof field === 'string' && namesFields(error))
+        noteRejectedField(error as object, field);
       throw error;
     });
   };

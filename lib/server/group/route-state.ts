@@ -4,6 +4,7 @@ import { Circuit } from '../../failure/circuit.js';
 import { Dedupe } from '../../failure/dedupe.js';
 import { GuessingBreaker } from '../../failure/guessing/guessing-breaker.js';
 import { OutageBreaker } from '../../failure/outage-breaker.js';
+import { describeFailure } from '../../failure/pipe-rejection.js';
 import { RetryPolicy } from '../../failure/retry-policy.js';
 import type { CircuitFacts } from '../../observe/health.js';
 import { isOutageError } from '../../outage/outage-error.js';
@@ -47,7 +48,7 @@ export class RouteState {
     const { when, failures, resetMs } = circuitBreaker;
     this.circuit = new Circuit(resetMs, delayClock, (state, from, error) => {
       const circuit = `The circuit of ${describe(label)}`;
-      if (from === 'closed') log.warn(`${circuit} is open: ${describe(error)}`);
+      if (from === 'closed') log.warn(`${circuit} is open: ${describeFailure(error)}`);
       if (state === 'closed') log.log(`${circuit} has closed`);
       events.emit('circuit', { groupId, pattern: label, state });
     });
@@ -59,7 +60,7 @@ export class RouteState {
   get circuitFacts(): CircuitFacts | undefined {
     const { circuit } = this;
     if (!circuit) return undefined;
-    const error = circuit.isClosed ? this.outageBreaker?.trouble : describe(circuit.error);
+    const error = circuit.isClosed ? this.outageBreaker?.trouble : describeFailure(circuit.error);
     return { pattern: this.#label, state: circuit.state, error };
   }
 

@@ -1,5 +1,12 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { BadRequestException, Controller, ParseIntPipe, ValidationPipe } from '@nestjs/common';
+import {
+  BadRequestException,
+  HttpException,
+  UnprocessableEntityException,
+  Controller,
+  ParseIntPipe,
+  ValidationPipe,
+} from '@nestjs/common';
 import { EventPattern, MessagePattern, Payload, RpcException } from '@nestjs/microservices';
 import { Type } from 'class-transformer';
 import { IsInt, IsString, ValidateNested } from 'class-validator';
@@ -152,6 +159,18 @@ describe.concurrent('a schema', () => {
     await expect(sent).rejects.toMatchObject({ issues: [{ path: 'admin' }] });
   });
 
+  it('drops a field named constructor, as a pipe does, and still checks the rest', async (test) => {
+    const seen = [];
+    const withCars = (n) =>
+      JSON.stringify({ ...JSON.parse(valid(0)), n, cars: [{ constructor: 'Lotus', wins: 7 }] });
+    const app = await consume(test, [withCars(1), withCars('one')], (topic) =>
+      onEvent(topic, ({ cars }) => void seen.push(cars), { schema: OrderDto }),
+    );
+    await app.done();
+    expect(seen).toEqual([[{ wins: 7 }]]);
+    expect((await readAll(app.dlq)).map(reasonOf)).toEqual([expect.stringContaining('n: n must')]);
+  });
+
   it('gives an invalid request an error reply, or stops it before it is published', async (test) => {
     const app = await consume(test, [], (topic) =>
       controller(({ n }) => ({ next: n + 1 }), RequestProcessor(defineTopic(topic, OrderDto))),
@@ -227,6 +246,62 @@ describe.concurrent("a pipe's rejection", () => {
     const reply = firstValueFrom(clientFor(test).send(app.topic, JSON.parse(PRIVATE)));
     await expect(reply).rejects.toMatchObject({ message: 'Internal server error' });
     expect(logged(app.topic, 'is refused')).toEqual([expect.stringMatching(BOTH)]);
+  });
+
+  const byField = (errors) => Object.fromEntries(errors.map(({ property }) => [property, 'bad']));
+  const rejecting = (contentOf) =>
+    Payload({
+      transform(value) {
+        const { error } = Order.safeParse(value, { reportInput: true });
+        throw new BadRequestException(contentOf(error, value));
+      },
+    });
+  const ajv = (_, { n, address }) => [
+    { instancePath: '/n', message: 'must be integer', data: n },
+    { instancePath: '/address/city', message: 'must be string', data: address.city },
+  ];
+
+  it.for([
+    ['a map', throwing((errors) => new BadRequestException(byField(errors)))],
+    ['a nested map', throwing((e) => new UnprocessableEntityException({ errors: byField(e) }))],
+    ['an RpcException', throwing((e) => new RpcException({ code: 3, fields: byField(e) }))],
+    ["zod's error", rejecting((error) => error)],
+    ["zod's flat error", rejecting((error) => z.flattenError(error))],
+    ["Ajv's errors", rejecting(ajv)],
+  ] as const)('in a form of its own, %s, names the fields too', async ([, pipe], test) => {
+    const options = { retry: { attempts: 1 }, onExhausted: 'skip' };
+    const app = await consume(test, [PRIVATE], (topic) =>
+      piped(EventPattern(topic), pipe, options),
+    );
+    await app.done();
+    const reason = logged(app.topic, 'is skipped')[0].split('is skipped')[1];
+    expect(reason).toMatch(/\bn\b.*address/);
+    expect(reason).not.toMatch(/private|\\u000a/);
+  });
+
+  it('in a form of its own is logged for a request too', async (test) => {
+    const pipe = throwing((errors) => new BadRequestException(byField(errors)));
+    const app = await consume(test, [], (topic) => piped(MessagePattern(topic), pipe));
+    await expect(firstValueFrom(clientFor(test).send(app.topic, {}))).rejects.toBeDefined();
+    expect(logged(app.topic, 'is refused')).toEqual([expect.stringContaining('"n":"bad"')]);
+  });
+
+  it('names the fields when it opens a circuit', async (test) => {
+    const circuitBreaker = { failures: 1, when: () => true };
+    const app = await consume(test, [PRIVATE], (topic) =>
+      piped(EventPattern(topic), validating(), { circuitBreaker }),
+    );
+    expect(await until(() => logged(app.topic, 'is open')[0])).toMatch(BOTH);
+    expect(app.server.getHealth().reasons).toContainEqual(expect.stringMatching(BOTH));
+  });
+
+  it("is not another service's refusal that happens to hold a list", async (test) => {
+    const error = new HttpException({ message: 'Denied', scopes: ['a'], token: 'private' }, 403);
+    const app = await consume(test, [valid(0)], (topic) =>
+      onEvent(topic, () => Promise.reject(error), { retry: { attempts: 1 }, onExhausted: 'skip' }),
+    );
+    await app.done();
+    expect(logged(app.topic, 'is skipped')).toEqual([expect.stringMatching(/: Denied$/)]);
   });
 
   it('is the only exception that the log opens', async (test) => {

@@ -1,6 +1,6 @@
 import { createRequire } from 'node:module';
 import { setImmediate as turn } from 'node:timers/promises';
-import { Controller, Get } from '@nestjs/common';
+import { BadRequestException, Controller, Get, UsePipes } from '@nestjs/common';
 import { NestFactory } from '@nestjs/core';
 import { context, propagation, SpanKind, SpanStatusCode, trace } from '@opentelemetry/api';
 import { KafkaJsInstrumentation } from '@opentelemetry/instrumentation-kafkajs';
@@ -361,6 +361,23 @@ describe.concurrent('tracing', () => {
     expect(span.attributes['messaging.batch.message_count']).toBe(4);
     expect(span.links.map((link) => link.context.traceId)).toEqual([first.traceId, second.traceId]);
     expect(letter.spanContext().traceId).toBe(second.traceId);
+  });
+
+  it('names the fields that a pipe rejects', async (test) => {
+    const topic = await createTopic(unique('piped'));
+    const error = new BadRequestException(['id must be a number']);
+    const pipe = UsePipes({ transform: () => Promise.reject(error) });
+    await startApp(test, [onEvent(topic, () => undefined, { onExhausted: 'skip' }, pipe)], traced);
+    await produce(topic, ['a']);
+    const [{ status, events }] = await ended(`process ${topic}`);
+    expect(status.message).toBe('id must be a number');
+    expect(events.map(({ attributes }) => attributes)).toEqual([
+      {
+        'exception.type': 'BadRequestException',
+        'exception.message': 'id must be a number',
+        'exception.stacktrace': error.stack,
+      },
+    ]);
   });
 
   it('starts a new trace for a malformed traceparent', async (test) => {
