@@ -1,5 +1,6 @@
 import { performance } from 'node:perf_hooks';
 import * as timers from 'node:timers';
+import { runInThisContext } from 'node:vm';
 
 /*
  * All that the kit knows of test runners. Jest's modern timers and vitest's are both
@@ -8,6 +9,10 @@ import * as timers from 'node:timers';
  */
 
 interface SinonClock {
+  /** The names of what it has replaced. */
+  readonly methods: readonly string[];
+  /** Holds its timers. `clearAllTimers` puts an empty one in its place. */
+  readonly timers?: object;
   setTimeout(callback: () => void, ms: number): unknown;
   clearTimeout(timer: unknown): void;
   hrtime(): [seconds: number, nanoseconds: number];
@@ -25,46 +30,68 @@ export interface FakeTimers {
   after(ms: number, callback: () => void): () => void;
   /** How far the test has advanced them. Always zero for the legacy timers, which do not tell. */
   elapsed(): number;
+  /** Says once that all timers were cleared. The legacy timers do not tell. */
+  wereCleared(): boolean;
 }
 
 const installations = new WeakMap<object, FakeTimers>();
 
+/** A spy hides the clock of the function that it is on, so the others are asked too. */
+const REPLACED = ['setTimeout', 'clearTimeout', 'setInterval', 'clearInterval', 'Date'] as const;
+
+/** Jest gives tests a copy of `process`, and replaces only the copy's `nextTick`. */
+const hostProcess = runInThisContext('process') as typeof process;
+
 /** The fake timers that are installed now, as the same object for as long as they are. */
 export function findFakeTimers(): FakeTimers | undefined {
-  // A spy on `setTimeout` hides its clock.
-  const clock =
-    marksOf(globalThis, 'setTimeout').clock ?? marksOf(globalThis, 'clearTimeout').clock;
-  if (clock) return once(clock, () => modernTimers(clock));
+  const clock = findClock();
+  if (clock) {
+    return clock.methods.includes('setTimeout')
+      ? once(clock, () => modernTimers(clock))
+      : undefined;
+  }
   const tick = marksOf(process, 'nextTick');
   const isLegacy = tick._isMockFunction && marksOf(globalThis, 'setTimeout')._isMockFunction;
   return isLegacy ? once(tick, legacyTimers) : undefined;
 }
 
 export function isDateFake(): boolean {
-  return marksOf(globalThis, 'Date').clock !== undefined;
+  return findClock()?.methods.includes('Date') ?? false;
 }
 
-/** Node's own functions, whatever has replaced them. */
+/** Node's own functions, whatever replaces them now or later. */
 export const real = {
   monotonicNow: (): number => performance.now(),
-  setTimeout: (callback: () => void, ms: number): NodeJS.Timeout =>
-    original(timers, 'setTimeout')(callback, ms),
-  clearTimeout: (timer: NodeJS.Timeout | undefined): void =>
-    original(timers, 'clearTimeout')(timer),
-  setImmediate: (callback: () => void): void => void original(timers, 'setImmediate')(callback),
-  // The legacy `nextTick` needs no advancing.
-  nextTick: (callback: () => void): void => original(process, 'nextTick')(callback),
+  setTimeout: original(timers, 'setTimeout'),
+  clearTimeout: original(timers, 'clearTimeout'),
+  setImmediate: original(timers, 'setImmediate') as (callback: () => void) => void,
+  nextTick: original(hostProcess, 'nextTick'),
 };
 
+function findClock(): SinonClock | undefined {
+  for (const name of REPLACED) {
+    const { clock } = marksOf(globalThis, name);
+    if (clock) return clock;
+  }
+  return undefined;
+}
+
 function modernTimers(clock: SinonClock): FakeTimers {
+  let store: object | undefined;
   return {
     after(ms, callback) {
       const timer = clock.setTimeout(callback, ms);
+      store = clock.timers;
       return () => clock.clearTimeout(timer);
     },
     elapsed() {
       const [seconds, nanoseconds] = clock.hrtime();
       return seconds * 1000 + Math.floor(nanoseconds / 1e6);
+    },
+    wereCleared() {
+      if (store === undefined || store === clock.timers) return false;
+      store = undefined;
+      return true;
     },
   };
 }
@@ -77,6 +104,7 @@ function legacyTimers(): FakeTimers {
       return () => clearTimeout(timer);
     },
     elapsed: () => 0,
+    wereCleared: () => false,
   };
 }
 

@@ -14,7 +14,7 @@ interface Wait {
 
 /**
  * The transport's time in a test. It follows the test runner's fake timers while there are any,
- * and takes the waits that are under way along when they are installed, replaced or removed.
+ * and takes the waits that are under way along when they are installed, cleared or removed.
  */
 class TestTime implements TimeSource {
   readonly #waits = new Set<Wait>();
@@ -38,6 +38,7 @@ class TestTime implements TimeSource {
     this.#lastReading = reading;
     const fake = findFakeTimers();
     if (fake !== this.#fake) this.#moveTo(fake);
+    else if (fake?.wereCleared()) this.#armAll();
     return this.#now;
   }
 
@@ -79,6 +80,10 @@ class TestTime implements TimeSource {
     // With whole numbers, a wait ends at exactly the millisecond that a test advances to.
     this.#now = Math.ceil(this.#now);
     this.#epoch = Date.now() - this.#now;
+    this.#armAll();
+  }
+
+  #armAll(): void {
     for (const wait of this.#waits) this.#arm(wait);
   }
 

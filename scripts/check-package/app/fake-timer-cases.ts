@@ -20,6 +20,9 @@ export interface FakeTimers {
   advance(ms: number): Promise<unknown>;
   runAll(): Promise<unknown>;
   count(): number;
+  clear(): void;
+  /** Puts a spy that calls through on a function, until `remove`. */
+  spyOn(owner: object, name: string): void;
 }
 
 const MINUTE = 60_000;
@@ -270,6 +273,25 @@ export const cases: Record<string, Case> = {
     },
   },
 
+  'follows timers that are spied on': {
+    kit: KEEP_DELAYS,
+    async run({ kafka, calls, timers }) {
+      timers.spyOn(globalThis, 'setTimeout');
+      timers.spyOn(globalThis, 'clearTimeout');
+      await kafka.publish('delayed', 'a');
+      await growsAfter(timers, MINUTE, () => calls.length);
+    },
+  },
+
+  'works with a spy on nextTick': {
+    async run({ kafka, calls, timers }) {
+      timers.spyOn(process, 'nextTick');
+      await kafka.publish('delayed', 'a');
+      await kafka.idle(PATIENT);
+      assert.deepEqual(calls, ['a']);
+    },
+  },
+
   'takes a wait along to new fake timers, and goes on with real ones': {
     kit: KEEP_DELAYS,
     async run({ kafka, calls, timers }) {
@@ -295,6 +317,18 @@ export const modernCases: Record<string, Case> = {
       await kafka.publish('failing', 'a');
       await timers.advance(MINUTE + HOUR);
       assert.equal(kafka.deadLetters('failing')[0]?.attempts, 3);
+    },
+  },
+
+  'keeps a wait when all timers are cleared': {
+    kit: KEEP_DELAYS,
+    async run({ kafka, calls, timers }) {
+      await kafka.publish('batched', 'a');
+      await timers.advance(0);
+      timers.clear();
+      await kafka.publish('batched', 'b');
+      await growsAfter(timers, MINUTE, () => calls.length);
+      assert.deepEqual(calls, [['a', 'b']]);
     },
   },
 

@@ -4,10 +4,12 @@ import * as imported from './fake-timer-cases.js';
 
 const modern: imported.FakeTimers = {
   install: () => void jest.useFakeTimers(),
-  remove: () => void jest.useRealTimers(),
+  remove: () => void jest.restoreAllMocks().useRealTimers(),
   advance: (ms) => jest.advanceTimersByTimeAsync(ms),
   runAll: () => jest.runAllTimersAsync(),
   count: () => jest.getTimerCount(),
+  clear: () => void jest.clearAllTimers(),
+  spyOn: (owner, name) => void jest.spyOn(owner as Record<string, () => unknown>, name),
 };
 
 /** The legacy timers have no async methods, so the transport gets a turn before and after. */
@@ -25,6 +27,12 @@ const legacy: imported.FakeTimers = {
   // They go on counting a tick that has run, until they are told to run it.
   count: () => (jest.runAllTicks(), jest.getTimerCount()),
 };
+
+it('goes on when resetAllMocks has emptied the legacy timers', () =>
+  imported.runCase(imported.cases['skips delays and lets batches go, with no advancing'], {
+    ...legacy,
+    install: () => void jest.useFakeTimers({ legacyFakeTimers: true }).resetAllMocks(),
+  }));
 
 describe.each(['before the start', 'after the start', 'before the import'] as const)(
   'fake timers that are installed %s',

@@ -11,10 +11,12 @@ import { onEvent } from '../../support/app.js';
 
 const timersWith = (config?: Parameters<typeof vi.useFakeTimers>[0]): FakeTimers => ({
   install: () => void vi.useFakeTimers(config),
-  remove: () => void vi.useRealTimers(),
+  remove: () => void vi.restoreAllMocks().useRealTimers(),
   advance: (ms) => vi.advanceTimersByTimeAsync(ms),
   runAll: () => vi.runAllTimersAsync(),
   count: () => vi.getTimerCount(),
+  clear: () => void vi.clearAllTimers(),
+  spyOn: (owner, name) => void vi.spyOn(owner as Record<string, () => unknown>, name),
 });
 const all = Object.entries({ ...cases, ...modernCases });
 
