@@ -1,4 +1,4 @@
-import type { ConsumerConfig, Kafka, KafkaConfig, ProducerConfig } from 'kafkajs';
+import type { ConsumerConfig, GroupDescription, Kafka, KafkaConfig, ProducerConfig } from 'kafkajs';
 import type { Clock } from '../clock.js';
 import type { KafkaConsumerOptions } from './consumer-options.js';
 import type { LogHistory, LogMark } from './log-history.js';
@@ -73,6 +73,8 @@ export interface Driver {
     options?: OffsetLookup,
   ): Promise<number[]>;
   listGroups(): Promise<string[]>;
+  /** Gives nothing unless the group uses KIP-848. Absent if no group can. */
+  describeConsumerGroup?(groupId: string): Promise<GroupDescription | undefined>;
   /** Partitions with no commit are left out, but not resets. Without `partitions`: all the group has. */
   fetchCommits(groupId: string, partitions?: readonly TopicPartition[]): Promise<Commit[]>;
   /** Commits for a group that has no members. */

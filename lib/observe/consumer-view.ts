@@ -153,6 +153,10 @@ async function describeGroup(driver: Driver, groupId: string): Promise<GroupDesc
   try {
     await admin.connect();
     const [group] = (await admin.describeGroups([groupId])).groups;
+    // kafkajs knows only the classic request, to which Kafka calls a KIP-848 group dead.
+    if (group?.state === 'Dead') {
+      return { ...group, ...(await detached(() => driver.describeConsumerGroup?.(groupId))) };
+    }
     if (group) return group;
     throw new KafkaTransportError('GROUP_FAILED', `Group "${groupId}" was not found`);
   } finally {

@@ -157,7 +157,8 @@ function toRecord(topic: string, message: Message | null | undefined): OutboundR
     key: bytes(key ?? null, 'key'),
     value: bytes(value, 'value'),
     headers,
-    partition: partition ?? undefined,
+    // kafkajs takes a number in text too, such as the one in a request's reply header.
+    partition: /^\d+$/.test(String(partition)) ? Number(partition) : (partition ?? undefined),
     timestamp: timestamp ? time : undefined,
   };
 }

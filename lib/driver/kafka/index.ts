@@ -4,6 +4,7 @@ import { describeCapacity } from './cluster/capacity.js';
 import { Cluster } from './cluster/cluster.js';
 import { LinkPool } from './cluster/link-pool.js';
 import { PartitionReader } from './fetching/reader.js';
+import { describeConsumerGroup } from './group/description.js';
 import { Member } from './group/member.js';
 import { BatchProducer } from './producing/producer.js';
 import { BatchTransactor } from './producing/transactor.js';
@@ -34,6 +35,7 @@ function create(config: DriverConfig): Driver {
     describeCapacity: (topic) => describeCapacity(cluster, topic),
     listOffsets: (partitions, at, options) => admin.listOffsets(partitions, at, options),
     listGroups: () => admin.listGroups(),
+    describeConsumerGroup: (groupId) => describeConsumerGroup(cluster, groupId),
     fetchCommits: (groupId, partitions) => admin.fetchCommits(groupId, partitions),
     storeCommits: (groupId, commits) => admin.storeCommits(groupId, commits),
     createReader: (reader) => new PartitionReader(cluster, reader, config.maxDecompressedBytes),

@@ -31,6 +31,13 @@ export function offsetNumber(offset: unknown, where: string): number {
   return Number.isSafeInteger(number) ? number : refuse(where, 'an offset', offset);
 }
 
+function assertPartitions(partitions: unknown, where: string): void {
+  if (partitions === undefined || partitions === null) return;
+  const isNumber = (one: unknown): boolean => WHOLE_NUMBER.test(String(one));
+  if (Array.isArray(partitions) && partitions.every(isNumber)) return;
+  refuse(where, 'an array of partition numbers', partitions);
+}
+
 /** kafkajs's `Consumer` over the engine, so that a pause, seek or commit acts on its buffer too. */
 export class ConsumerFacade extends ConsumerView {
   readonly consumer: Consumer;
@@ -48,8 +55,11 @@ export class ConsumerFacade extends ConsumerView {
     const setPaused =
       (paused: boolean) =>
       (topics: Parameters<Consumer['pause']>[0] = []): void => {
-        const where = `The topic of ${paused ? 'pause' : 'resume'}()`;
-        for (const { topic } of topics) assertTopicName(topic, where);
+        const method = paused ? 'pause()' : 'resume()';
+        for (const { topic, partitions } of topics) {
+          assertTopicName(topic, `The topic of ${method}`);
+          assertPartitions(partitions, `The partitions of ${method}`);
+        }
         for (const { topic, partitions } of topics) target.setPaused(paused, topic, partitions);
       };
     this.consumer = {

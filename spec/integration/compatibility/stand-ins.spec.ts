@@ -1,6 +1,7 @@
 import { AsyncResource } from 'node:async_hooks';
 import { Controller } from '@nestjs/common';
 import { Client } from '@nestjs/microservices';
+import kafkajs from 'kafkajs';
 import { KafkaBatchClient, RetryLaterError } from 'nestjs-kafka-transport';
 import { InMemoryKafka } from 'nestjs-kafka-transport/testing';
 import { lastValueFrom } from 'rxjs';
@@ -40,6 +41,25 @@ describe.concurrent.for(BOTH)('on %s', (transport) => {
     const { payloads } = watch(consumer, 'CONNECT');
     await consumer.connect();
     expect(payloads.CONNECT).toHaveLength(1);
+  });
+
+  it("a server's consumer refuses partitions that it could not pause or resume", async (test) => {
+    const topic = await topicWith(0);
+    const { consumer } = await serve(test, transport, [onEvent(topic, nothing)]);
+    for (const partitions of [['first'], [undefined], '0', 1] as never[]) {
+      const topics = [{ topic }, { topic, partitions }];
+      expect(() => consumer.pause(topics)).toThrow(/partitions (of|required)/);
+      expect(() => consumer.resume(topics)).toThrow(/partitions (of|required)/);
+    }
+    expect(consumer.paused()).toEqual([]);
+  });
+
+  it('a partition may be named in text, as a header gives it', async (test) => {
+    const topic = await createTopic(unique(), { partitions: 2 });
+    const client = clientOn(test, transport, { producerOnlyMode: true });
+    const producer = await client.connect();
+    const message = { value: 'a', partition: '1' as never };
+    expect(await producer.send({ topic, messages: [message] })).toMatchObject([{ partition: 1 }]);
   });
 
   it("a server's consumer tells of its group", async (test) => {
@@ -248,6 +268,33 @@ describe.concurrent('the stand-ins', () => {
     const { payloads } = watch(consumer, 'COMMIT_OFFSETS');
     await producer.send({ topic, messages: [{ value: 'a' }] });
     expect((await until(() => payloads.COMMIT_OFFSETS[0])).groupGenerationId).toBeGreaterThan(0);
+  });
+
+  it('describe a KIP-848 group, also to a classic member of it', async (test) => {
+    const [topic, group] = [await createTopic(unique(), { partitions: 2 }), unique()];
+    const join = (groupProtocol: string) =>
+      serve(test, OURS, [onEvent(topic, nothing)], {
+        client: { clientId: groupProtocol },
+        consumer: { groupId: group, groupProtocol },
+      });
+    const { MemberAssignment, MemberMetadata } = kafkajs.AssignerProtocol;
+    const { consumer, groupId } = await join('consumer');
+    const described = await consumer.describeGroup();
+    expect(described).toMatchObject({
+      ...{ groupId, state: 'Stable', protocolType: 'consumer', protocol: 'uniform' },
+      members: [{ clientId: 'consumer-server', clientHost: expect.stringContaining('/') }],
+    });
+    const [{ memberAssignment, memberMetadata }] = described.members;
+    expect(MemberAssignment.decode(memberAssignment).assignment).toEqual({ [topic]: [0, 1] });
+    expect(MemberMetadata.decode(memberMetadata).topics).toEqual([topic]);
+
+    const classic = await join('classic');
+    expect((await classic.consumer.describeGroup()).members).toHaveLength(2);
+  });
+
+  it('describe a group that does not exist as dead', async (test) => {
+    const { consumer } = clientOn(test, OURS);
+    expect(await consumer.describeGroup()).toMatchObject({ state: 'Dead', members: [] });
   });
 
   it('refuse what they cannot do, and warn of an event that never fires', async (test) => {

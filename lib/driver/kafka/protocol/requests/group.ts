@@ -1,4 +1,5 @@
-import type { ByteWriter } from '../bytes.js';
+import type { TopicPartition } from '../../../records.js';
+import type { ByteReader, ByteWriter } from '../bytes.js';
 import { only, readCode, THROTTLE, type Request } from './request.js';
 
 export interface Membership {
@@ -182,4 +183,59 @@ export function consumerGroupHeartbeat(
           : new Map(from.structs(() => [from.uuid() ?? '', from.array(() => from.int32())])),
     }),
   };
+}
+
+export interface DescribedMember {
+  readonly memberId: string;
+  readonly epoch: number;
+  readonly clientId: string;
+  readonly clientHost: string;
+  readonly topics: string[];
+  readonly owned: TopicPartition[];
+}
+
+/** What `describeGroup` is to a classic group. */
+export function consumerGroupDescribe(
+  groupId: string,
+): Request<{ code: number; state: string; assignor: string; members: DescribedMember[] }> {
+  return {
+    name: 'ConsumerGroupDescribe',
+    key: 69,
+    versions: [0, 0],
+    flexibleFrom: 0,
+    // The zero declines the list of authorized operations.
+    write: (out) => out.array([groupId], (id) => out.string(id)).int8(0),
+    read: (from) =>
+      only(
+        from.skip(THROTTLE).structs(() => {
+          const code = from.int16();
+          // Its error message, id and state.
+          const [, , state] = [from.nullableString(), from.string(), from.string()];
+          const assignor = from.skip(8).string(); // after the group's and the assignment's epoch
+          const members = from.structs(() => readDescribedMember(from));
+          from.skip(4); // the authorized operations
+          return { code, state, assignor, members };
+        }),
+      ),
+  };
+}
+
+function readDescribedMember(from: ByteReader): DescribedMember {
+  // Its id, instance id and rack.
+  const [memberId] = [from.string(), from.nullableString(), from.nullableString()];
+  const [epoch, clientId, clientHost] = [from.int32(), from.string(), from.string()];
+  const topics = from.array(() => from.string());
+  from.nullableString(); // its expression
+  const owned = readNamedAssignment(from);
+  readNamedAssignment(from); // what it is to own next
+  return { memberId, epoch, clientId, clientHost, topics, owned };
+}
+
+function readNamedAssignment(from: ByteReader): TopicPartition[] {
+  const topics = from.structs(() => {
+    const [, topic] = [from.uuid(), from.string()];
+    return from.array(() => ({ topic, partition: from.int32() }));
+  });
+  from.endStruct();
+  return topics.flat();
 }
