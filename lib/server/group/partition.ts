@@ -21,6 +21,9 @@ import { ALL, lowestOffsetOf, resolveSeek, skippedBySeek, type Seek, type Seeker
 import type { Services } from './services.js';
 import { Transactions } from './transactions.js';
 
+/** Streams that end sooner than this hold up other requests no more than any call does. */
+const LONG_STREAM_MS = 1000;
+
 /** What a partition needs from its group. */
 export interface PartitionHost {
   readonly services: Services;
@@ -70,6 +73,8 @@ export class Partition {
   #seeksDone: Promise<void> = Promise.resolve();
   #ended = false;
   #readTrouble: Error | undefined;
+  /** Since when requests have waited behind this offset, with a reply stream in every slot. */
+  #behindStreams: { offset: number; since: number } | undefined;
 
   constructor(host: PartitionHost, start: PartitionStart) {
     const { commit, binding, transactor } = start;
@@ -128,6 +133,7 @@ export class Partition {
       this.#host.isPaused(this.source) && (assignment.paused || !assignment.stopping);
     if (!assignment.stopping) assignment.stalls.sample();
     if (this.offsets.needsAnotherLook) this.#host.onProgress(this);
+    if (this.#start.binding.route.kind === 'request') this.#watchStreams();
   }
 
   skippedBySeek(to: SeekTarget, caller: Seeker | undefined): Skipped {
@@ -208,6 +214,20 @@ export class Partition {
   #halt(graceMs: number, reason: Error): Promise<void> {
     this.#run.stopping.abort();
     return this.#run.assignment.stop(graceMs, reason);
+  }
+
+  #watchStreams(): void {
+    const { highestStarted: offset, paused, stopping, intake } = this.#run.assignment;
+    const { concurrency } = this.#start.binding.route.settings;
+    const now = this.#host.services.clock.now();
+    const hasBacklog = !paused && !stopping && intake.endOffset > offset + 1;
+    if (!hasBacklog || this.calls.filter((call) => call.isStreaming).length < concurrency) {
+      this.#behindStreams = undefined;
+    } else if (this.#behindStreams?.offset !== offset) {
+      this.#behindStreams = { offset, since: now };
+    } else if (now - this.#behindStreams.since >= LONG_STREAM_MS) {
+      this.#start.state.adviseOnStreams(concurrency);
+    }
   }
 
   #writeTrouble(): string | undefined {

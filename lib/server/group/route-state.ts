@@ -29,6 +29,7 @@ export class RouteState {
   readonly #label: string;
   readonly #log: Log;
   #hasAdvised = false;
+  #hasAdvisedOnStreams = false;
 
   constructor(route: Route, { log, events, delayClock }: Services, rateLimits: RateLimits) {
     const { settings, label, handlers } = route;
@@ -68,6 +69,15 @@ export class RouteState {
   stop(): void {
     this.circuit?.stop();
     this.outageBreaker?.stop();
+  }
+
+  /** Says once that requests wait for open streams, as they would not on Nest's own transport. */
+  adviseOnStreams(concurrency: number): void {
+    if (this.#hasAdvisedOnStreams) return;
+    this.#hasAdvisedOnStreams = true;
+    this.#log.warn(
+      `Requests for ${describe(this.#label)} wait for open reply streams, as each counts as a running call. Raise the handler option concurrency, which allows ${concurrency} on a partition.`,
+    );
   }
 
   /** Says once that a record was given up which a breaker would have kept. */

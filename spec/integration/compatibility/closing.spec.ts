@@ -3,7 +3,7 @@ import { KafkaBatchServer } from 'nestjs-kafka-transport';
 import { concat, filter, lastValueFrom, NEVER, Observable, of, takeUntil, tap } from 'rxjs';
 import { toArray } from 'rxjs';
 import { describe, expect, it } from 'vitest';
-import { logger, moduleOf, onEvent, onRequest } from '../../support/app.js';
+import { logger, logs, moduleOf, onEvent, onRequest } from '../../support/app.js';
 import { brokers, createTopic, gate, produce, unique, until } from '../../support/kafka.js';
 import { offsetsOf } from '../groups/support.js';
 import { BOTH, clientOn, OURS, serve, watch } from './transports.js';
@@ -139,4 +139,35 @@ it.concurrent('a drain, which resume can undo, announces no end', async (test) =
   await server.drain();
   await until(() => server.getHealth().inFlight === 0);
   expect(order).toEqual([]);
+});
+
+it.concurrent(
+  'open streams each take a slot, which is said once when a request waits',
+  async (test) => {
+    const topic = await requestTopic();
+    const handlers = [onRequest(topic, endsOn('DISCONNECT'), { concurrency: 2 })];
+    const { app, groupId } = await serve(test, OURS, handlers, PATIENT);
+    const advice = () => logs.filter((line) => line.includes(topic) && /reply streams/.test(line));
+    const streams = [await openStream(test, topic), await openStream(test, topic)];
+    expect(advice()).toEqual([]);
+    await produce(topic, ['waits']);
+    await until(() => advice().length > 0, 'the advice', 20_000);
+    await app.close();
+    expect(advice()).toEqual([expect.stringMatching(/^warn: .*concurrency.* 2/)]);
+    expect(await Promise.all(streams.map(({ replies }) => replies))).toEqual([
+      ['first'],
+      ['first'],
+    ]);
+    expect(await offsetsOf(groupId, topic)).toEqual([2]);
+  },
+);
+
+it.concurrent('a final crash ends a stream that waits for DISCONNECT', async (test) => {
+  const topic = await requestTopic();
+  const consumer = { groupId: unique(), groupInstanceId: 'twin' };
+  await serve(test, OURS, [onRequest(topic, endsOn('DISCONNECT'))], { ...PATIENT, consumer });
+  const { replies } = await openStream(test, topic);
+  // It fences the first, and answers nothing itself.
+  await serve(test, OURS, [onEvent(topic, () => undefined)], { consumer });
+  expect(await replies).toEqual(['first']);
 });
