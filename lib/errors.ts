@@ -111,6 +111,16 @@ export class ValidationError extends NonRetriableError {
   }
 }
 
+// Dead letters store these names, and a bundler would change them.
+const CLASSES = {
+  KafkaTransportError,
+  NonRetriableError,
+  RetryLaterError,
+  DecodeError,
+  ValidationError,
+};
+for (const [value, type] of Object.entries(CLASSES)) Object.defineProperty(type, 'name', { value });
+
 export function hasCode(error: unknown, ...codes: ErrorCode[]): error is KafkaTransportError {
   return error instanceof KafkaTransportError && codes.includes(error.code);
 }

@@ -36,6 +36,9 @@ import type {
   UntypedPattern,
 } from './types.js';
 
+/** A bundler may rename the class. */
+const LOG_CONTEXT = 'KafkaBatchClient';
+
 /** Nest 12 lets a dispatch hook attach metadata to each packet; Nest 11 has no such hook. */
 type Packet = ReadPacket<unknown> & { metadata?: Metadata };
 interface Hooked {
@@ -52,7 +55,7 @@ declare module '@nestjs/microservices' {
 
 /** Publishes events and makes requests. Give it to `ClientsModule` as `customClass`. */
 export class KafkaBatchClient extends ClientProxy {
-  protected readonly logger = new Logger(KafkaBatchClient.name);
+  protected readonly logger = new Logger(LOG_CONTEXT);
   readonly #settings: ClientSettings;
   readonly #instruments: Instrument[];
   /** Request topics whose reply paths `connect` prepares. */
@@ -220,7 +223,7 @@ export class KafkaBatchClient extends ClientProxy {
   /** Made at first use, since a subclass sets its own `logger` after our constructor has run. */
   get #log(): RepeatedLog {
     return (this.#repeatedLog ??= new RepeatedLog(
-      logAsConfigured(this.#settings.client, KafkaBatchClient.name, this.logger),
+      logAsConfigured(this.#settings.client, LOG_CONTEXT, this.logger),
     ));
   }
 

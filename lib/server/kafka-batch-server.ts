@@ -26,6 +26,9 @@ import { setUpWarnings } from './routes/set-up-warnings.js';
 import { Runtime, type RuntimeConfig } from './runtime.js';
 import { ServerPauses, watchShutdown } from './shutdown.js';
 
+/** A bundler may rename the class. */
+const LOG_CONTEXT = 'KafkaBatchServer';
+
 /** The values of Nest's `KafkaStatus`. */
 export type KafkaServerStatus =
   'connected' | 'disconnected' | 'rebalancing' | 'crashed' | 'stopped';
@@ -39,7 +42,7 @@ export class KafkaBatchServer
 {
   /** Tells Nest that we report a failed event ourselves. */
   override readonly propagatesEventHandlerErrors = true;
-  protected override readonly logger = new Logger(KafkaBatchServer.name);
+  protected override readonly logger = new Logger(LOG_CONTEXT);
   readonly #log: RepeatedLog;
   readonly #config: RuntimeConfig;
   readonly #instruments: Instrument[];
@@ -53,7 +56,7 @@ export class KafkaBatchServer
   constructor(options?: KafkaBatchServerOptions) {
     super();
     const settings = serverSettings(options);
-    const target = logAsConfigured(settings.client, KafkaBatchServer.name, this.logger);
+    const target = logAsConfigured(settings.client, LOG_CONTEXT, this.logger);
     const log = (this.#log = new RepeatedLog(target));
     this.transportId = settings.transportId;
     this.#instruments = [...settings.instruments];
