@@ -75,6 +75,8 @@ export interface Driver {
   listGroups(): Promise<string[]>;
   /** Gives nothing unless the group uses KIP-848. Absent if no group can. */
   describeConsumerGroup?(groupId: string): Promise<GroupDescription | undefined>;
+  /** None for a group that does not exist. Needs the Describe right on the group. */
+  listMembers(groupId: string): Promise<MemberDescription[]>;
   /** Partitions with no commit are left out, but not resets. Without `partitions`: all the group has. */
   fetchCommits(groupId: string, partitions?: readonly TopicPartition[]): Promise<Commit[]>;
   /** Commits for a group that has no members. */
@@ -93,6 +95,11 @@ export interface BrokerLocation {
   readonly clusterId: string | undefined;
   /** The partition's leader if that is known, and else the broker that lookups go to. */
   readonly address: { readonly host: string; readonly port: number } | undefined;
+}
+
+export interface MemberDescription {
+  /** Absent where the broker does not tell them, as during a rebalance. */
+  readonly topics: readonly string[] | undefined;
 }
 
 export interface OffsetLookup {

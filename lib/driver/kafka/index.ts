@@ -4,7 +4,7 @@ import { describeCapacity } from './cluster/capacity.js';
 import { Cluster } from './cluster/cluster.js';
 import { LinkPool } from './cluster/link-pool.js';
 import { PartitionReader } from './fetching/reader.js';
-import { describeConsumerGroup } from './group/description.js';
+import { describeConsumerGroup, listMembers } from './group/description.js';
 import { Member } from './group/member.js';
 import { BatchProducer } from './producing/producer.js';
 import { BatchTransactor } from './producing/transactor.js';
@@ -36,6 +36,7 @@ function create(config: DriverConfig): Driver {
     listOffsets: (partitions, at, options) => admin.listOffsets(partitions, at, options),
     listGroups: () => admin.listGroups(),
     describeConsumerGroup: (groupId) => describeConsumerGroup(cluster, groupId),
+    listMembers: (groupId) => listMembers(cluster, groupId),
     fetchCommits: (groupId, partitions) => admin.fetchCommits(groupId, partitions),
     storeCommits: (groupId, commits) => admin.storeCommits(groupId, commits),
     createReader: (reader) => new PartitionReader(cluster, reader, config.maxDecompressedBytes),

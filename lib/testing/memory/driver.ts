@@ -6,6 +6,7 @@ import type {
   GroupListener,
   GroupMember,
   Log,
+  MemberDescription,
   Producer,
   Reader,
   ReaderConfig,
@@ -95,6 +96,10 @@ export class MemoryDriver implements Driver {
 
   listGroups(): Promise<string[]> {
     return this.#ask(() => [...this.#broker.groups.keys()]);
+  }
+
+  listMembers(groupId: string): Promise<MemberDescription[]> {
+    return this.#ask(() => this.#broker.groups.get(groupId)?.describeMembers() ?? []);
   }
 
   fetchCommits(groupId: string, partitions?: readonly TopicPartition[]): Promise<Commit[]> {

@@ -1,7 +1,7 @@
 import { systemClock } from '../../clock.js';
 import { COOPERATIVE } from '../../driver/assigners/defaults.js';
 import { withoutHeldElsewhere } from '../../driver/assigners/sticky.js';
-import type { Assigner, Commit } from '../../driver/driver.js';
+import type { Assigner, Commit, MemberDescription } from '../../driver/driver.js';
 import { partitionId } from '../../driver/records.js';
 import { KafkaTransportError } from '../../errors.js';
 import { printable } from '../../text.js';
@@ -34,6 +34,10 @@ export class MemoryGroup {
 
   reads(topic: string): boolean {
     return [...this.#members].some(({ topics }) => topics.includes(topic));
+  }
+
+  describeMembers(): MemberDescription[] {
+    return [...this.#members].map(({ topics }) => ({ topics }));
   }
 
   store(commits: readonly Commit[]): void {

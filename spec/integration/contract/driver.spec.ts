@@ -72,8 +72,11 @@ describe.for(subjects)('the $name driver', { concurrent: true }, ({ connect, new
     await driver.storeCommits(groupId, commits);
     expect(await driver.fetchCommits(groupId, partitions.slice(0, 2))).toEqual(commits);
     expect(await driver.listGroups()).toContain(groupId);
+    expect(await driver.listMembers(groupId)).toEqual([]);
+    expect(await driver.listMembers(unique())).toEqual([]);
     const seen = join(driver, groupId, [topic]);
     await until(() => seen.held);
+    expect(await driver.listMembers(groupId)).toEqual([{ topics: [topic] }]);
     await expect(driver.storeCommits(groupId, commits)).rejects.toThrow(/active members/);
   });
 
