@@ -1,4 +1,4 @@
-import type { InboundRecord, OutboundHeader, OutboundRecord } from '../driver/records.js';
+import type { Header, InboundRecord, OutboundHeader, OutboundRecord } from '../driver/records.js';
 import { ControlReader } from './control-reader.js';
 import { cut, errorClass, errorMessage, errorStack } from './error-text.js';
 import {
@@ -9,6 +9,7 @@ import {
   REDRIVE_TOPIC,
   RETRY,
   SPRING_CAUSE,
+  SPRING_RETRY,
   STEERING_HEADERS,
   without,
 } from './headers.js';
@@ -49,6 +50,8 @@ export interface DeadLetterHeaders {
   timestamp: number | undefined;
   groupId: string | undefined;
   errorClass: string | undefined;
+  /** The class of the error's cause, which Spring Kafka adds. */
+  errorCause: string | undefined;
   errorMessage: string | undefined;
   stack: string | undefined;
   attempts: number | undefined;
@@ -70,7 +73,11 @@ const DEAD_LETTER_HEADERS = [
 ];
 const NOT_ON_RETRIES = new Set(STEERING_HEADERS);
 const NOT_ON_DEAD_LETTERS = new Set([...STEERING_HEADERS, ...DEAD_LETTER_HEADERS]);
-const NOT_ON_REDRIVES = new Set([...NOT_ON_DEAD_LETTERS, REDRIVE_COUNT]);
+const NOT_ON_REDRIVES = new Set([
+  ...NOT_ON_DEAD_LETTERS,
+  ...Object.values(SPRING_RETRY),
+  REDRIVE_COUNT,
+]);
 
 function copy({ key, value }: InboundRecord, headers: OutboundHeader[]): OutboundRecord {
   return { key, value, headers, partition: undefined, timestamp: undefined };
@@ -145,19 +152,35 @@ export function readRetryHeaders(record: InboundRecord): RetryHeaders {
   };
 }
 
+const OWN_NAMES = { ...DEAD_LETTER, cause: SPRING_CAUSE };
+const RETRYABLE_TOPIC_NAMES = { ...DEAD_LETTER, ...RETRY, ...SPRING_RETRY };
+
+/** The headers that say why a record is a dead letter. One set counts, so that no two mix. */
+export function deadLetterHeaderNames(
+  headers: readonly Header[],
+): Readonly<Record<keyof typeof OWN_NAMES, string>> {
+  const has = (name: string): boolean => lastHeader(headers, name) !== undefined;
+  if (has(DEAD_LETTER.topic) || has(DEAD_LETTER.errorClass)) return OWN_NAMES;
+  return has(RETRY.topic) || has(RETRY.errorClass) ? RETRYABLE_TOPIC_NAMES : OWN_NAMES;
+}
+
 /** Never throws. The texts are foreign: pass them through `printable` before showing them. */
-export function readDeadLetter(record: InboundRecord): DeadLetterHeaders {
-  const read = new ControlReader(record.headers);
+export function readDeadLetter({ headers }: InboundRecord): DeadLetterHeaders {
+  const read = new ControlReader(headers);
+  const names = deadLetterHeaderNames(headers);
+  // Spring numbers the attempt that would come next.
+  const coming = names === OWN_NAMES ? undefined : read.int32(RETRY.attempt, 1);
   return {
-    topic: read.topic(DEAD_LETTER.topic),
-    partition: read.int32(DEAD_LETTER.partition),
-    offset: read.offset(DEAD_LETTER.offset),
-    timestamp: read.timestamp(DEAD_LETTER.timestamp),
-    groupId: read.text(DEAD_LETTER.groupId),
-    errorClass: read.text(DEAD_LETTER.errorClass),
-    errorMessage: read.text(DEAD_LETTER.errorMessage),
-    stack: read.text(DEAD_LETTER.stack),
-    attempts: read.int32(DEAD_LETTER.attempts),
+    topic: read.topic(names.topic),
+    partition: read.int32(names.partition),
+    offset: read.offset(names.offset),
+    timestamp: read.timestamp(names.timestamp),
+    groupId: read.text(names.groupId),
+    errorClass: read.text(names.errorClass),
+    errorCause: read.text(names.cause),
+    errorMessage: read.text(names.errorMessage),
+    stack: read.text(names.stack),
+    attempts: coming === undefined ? read.int32(names.attempts) : coming - 1,
     redrives: read.int32(REDRIVE_COUNT) ?? 0,
     problems: read.problems,
   };

@@ -35,6 +35,14 @@ export const RETRY = {
   errorMessage: 'kafka_exception-message',
 } as const;
 
+/** What Spring's `@RetryableTopic` writes beside `RETRY`, on its dead letters too. We only read them. */
+export const SPRING_RETRY = {
+  cause: 'kafka_exception-cause-fqcn',
+  stack: 'kafka_exception-stacktrace',
+  timestampType: 'kafka_original-timestamp-type',
+  firstTimestamp: 'retry_topic-original-timestamp',
+} as const;
+
 export const REDRIVE_GROUP = 'nest-redrive-group';
 export const REDRIVE_TOPIC = 'nest-redrive-topic';
 export const REDRIVE_COUNT = 'nest-redrive-count';
