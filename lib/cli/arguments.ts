@@ -126,7 +126,8 @@ export function parseArguments(args: readonly string[]): Request {
   const operands = words.slice(command.split(' ').length);
   const expected: readonly string[] = COMMANDS[command].operands;
   const missing = expected.slice(operands.length).find((name) => name.startsWith('<'));
-  if (missing || operands.length > expected.length) {
+  const most = expected.at(-1)?.endsWith('...]') ? Infinity : expected.length;
+  if (missing || operands.length > most) {
     const mistake = missing ? `${missing} is missing` : 'Too many arguments';
     throw invalidOptions(`${mistake}. Usage: ${usage(command)}`);
   }

@@ -3,8 +3,9 @@ import { invalidOptions } from '../options/rules.js';
 import type { KafkaBatchClientOptions } from '../options/types.js';
 import { assertTopicName } from '../wire/names.js';
 import type { Invocation } from './arguments.js';
+import { FILTERS } from './grammar.js';
 import type { Output } from './output.js';
-import { parseTime } from './values.js';
+import { parsePosition, parseState, parseTime } from './values.js';
 
 /** What a command works with. */
 export interface Context extends Invocation {
@@ -29,7 +30,7 @@ export function parseTopic(name: string, text: string): string {
 
 export function queryOf(invocation: Invocation): DeadLetterQuery {
   const { operands, flags } = invocation;
-  const [topic] = operands;
+  const [topic, ...positions] = operands;
   assertTopicName(topic, 'The topic');
   const now = Date.now();
   const [since, until] = ['since', 'until'].map((flag) =>
@@ -40,5 +41,21 @@ export function queryOf(invocation: Invocation): DeadLetterQuery {
       `--since (${since.toISOString()}) must be earlier than --until (${until.toISOString()}).`,
     );
   }
-  return { topic, group: flags.get('group'), error: flags.get('error'), since, until };
+  return {
+    topic,
+    group: flags.get('group'),
+    error: flags.get('error'),
+    since,
+    until,
+    state: read(invocation, 'state', parseState),
+    key: flags.get('key'),
+    search: flags.get('search'),
+    positions: positions.length > 0 ? positions.map(parsePosition) : undefined,
+    start: read(invocation, 'start', (_, text) => parsePosition(text)),
+  };
+}
+
+/** The first filter that is given. */
+export function filterIn({ flags }: Invocation): string | undefined {
+  return Object.keys(FILTERS).find((name) => flags.has(name));
 }

@@ -1,25 +1,17 @@
 import { isUtf8 } from 'node:buffer';
-import type { DeadLetter } from '../dead-letters/types.js';
-import { DEAD_LETTER, REDRIVE_COUNT } from '../wire/headers.js';
+import type { DeadLetter, RecordPosition } from '../dead-letters/types.js';
 import { printable } from '../text.js';
+import { deadLetterHeaderNames } from '../wire/forward.js';
+import { REDRIVE_COUNT } from '../wire/headers.js';
+import { fit, pad } from './columns.js';
 
 const NONE = '-';
 const LABEL_WIDTH = 11;
-const DECODED = new Set<string>([...Object.values(DEAD_LETTER), REDRIVE_COUNT]);
 
 export const count = (n: number, noun: string): string => `${n} ${noun}${n === 1 ? '' : 's'}`;
 
-/** Rows as columns. The last is not padded, and those in `numeric` are aligned right. */
-export function table(rows: readonly (readonly string[])[], numeric: readonly number[]): string[] {
-  const cells = rows.map((row) => row.map((cell) => printable(cell, 300)));
-  const widths: number[] = [];
-  for (const row of cells) {
-    for (const [at, cell] of row.entries()) widths[at] = Math.max(widths[at] ?? 0, cell.length);
-  }
-  const pad = (cell: string, at: number): string =>
-    numeric.includes(at) ? cell.padStart(widths[at] ?? 0) : cell.padEnd(widths[at] ?? 0);
-  return cells.map((row) => row.map(pad).join('  ').trimEnd());
-}
+export const positionText = ({ partition, offset }: RecordPosition): string =>
+  `${partition}:${offset}`;
 
 function timeText(timestamp: number | undefined): string {
   const date = new Date(timestamp ?? NaN);
@@ -43,26 +35,38 @@ export function errorText({ error }: DeadLetter, limit: number): string {
   return text === '' ? '(no error recorded)' : printable(text, limit);
 }
 
-function redrivenText({ redriven }: DeadLetter): string {
-  if (redriven === undefined) return '?';
-  return redriven ? 'yes' : 'no';
+/** Fixed, because rows are printed as they are read. A narrow terminal goes without some. */
+const LIST_COLUMNS = [
+  { width: 9, from: 0 },
+  { width: 20, from: 72 },
+  { width: 9, from: 0 },
+  { width: 18, from: 110, isCut: true },
+  { width: 14, from: 90, isCut: true },
+  { width: 0, from: 0 },
+];
+
+function row(cells: readonly string[], room: number): string {
+  const shown = LIST_COLUMNS.flatMap(({ width, from, isCut }, at) => {
+    const cell = cells[at] ?? '';
+    return room < from ? [] : pad(isCut && room < Infinity ? fit(cell, width) : cell, width);
+  });
+  return fit(shown.join('  '), room);
 }
 
-// Fixed, because rows are printed as they are read.
-const row = (cells: readonly string[]): string =>
-  cells.map((cell, at) => cell.padEnd([9, 20, 8, 18, 14][at] ?? 0)).join('  ');
+export function listHeading(room: number): string {
+  return row(['POSITION', 'FAILED AT', 'STATE', 'GROUP', 'KEY', 'ERROR'], room);
+}
 
-export const LIST_HEADING = row(['POSITION', 'FAILED AT', 'REDRIVEN', 'GROUP', 'KEY', 'ERROR']);
-
-export function listRow(letter: DeadLetter): string {
-  return row([
-    `${letter.partition}:${letter.offset}`,
+export function listRow(letter: DeadLetter, room: number): string {
+  const cells = [
+    positionText(letter),
     timeText(letter.timestamp).replace(/\.\d+/, ''),
-    redrivenText(letter),
+    letter.state ?? '?',
     printable(letter.groupId ?? NONE, 60),
     letter.key ? printable(bytesText(letter.key, 40)) : NONE,
     errorText(letter, 120),
-  ]);
+  ];
+  return row(cells, room);
 }
 
 /** A field's further lines are indented behind a bar, so that none can pose as another field. */
@@ -83,7 +87,8 @@ export function details(letter: DeadLetter, limit: number): string[] {
   const { origin, error, problems } = letter;
   const place = origin.offset === undefined ? '' : ` ${origin.partition ?? '?'}:${origin.offset}`;
   const written = origin.timestamp === undefined ? '' : `, written ${timeText(origin.timestamp)}`;
-  const headers = letter.headers.filter(({ key }) => !DECODED.has(key));
+  const decoded = [...Object.values(deadLetterHeaderNames(letter.headers)), REDRIVE_COUNT];
+  const headers = letter.headers.filter(({ key }) => !decoded.includes(key));
   const shown = headers.slice(0, limit / 100);
   const omitted = headers.length - shown.length;
   return [
@@ -93,7 +98,7 @@ export function details(letter: DeadLetter, limit: number): string[] {
     field('Group', letter.groupId, limit),
     field('Attempts', letter.attempts, limit),
     field('Rounds', letter.rounds, limit),
-    field('Redriven', redrivenText(letter), limit),
+    field('State', letter.state ?? '?', limit),
     field('Error', error.class, limit),
     field('Cause', error.cause, limit),
     field('Message', error.message, limit),

@@ -13,7 +13,7 @@ export type Flags = Readonly<Record<string, Flag>>;
 
 export interface Command {
   readonly summary: string;
-  /** `<required>` and `[optional]` ones. */
+  /** `<required>`, `[optional]` and `[any number...]` ones. */
   readonly operands: readonly string[];
   readonly flags: Flags;
   readonly example: string;
@@ -48,38 +48,68 @@ export const GENERAL_FLAGS: Flags = {
 const group: Flag = { value: 'id', short: 'g', help: 'Only this group, with or without -server' };
 const limit: Flag = { value: 'n', short: 'n', help: 'Stop after this many' };
 
-const FILTERS: Flags = {
+export const FILTERS: Flags = {
   group,
   error: { value: 'text', short: 'e', help: "Only if the error's class or message has this" },
   since: { value: 'time', help: 'From then on: 2h (ago), 2025-03-01T09:30Z' },
   until: { value: 'time', help: 'Before then' },
+  state: { value: 'name', help: 'Only pending, redriven or dismissed ones' },
+  key: { value: 'text', short: 'k', help: 'Only with this whole key' },
+  search: { value: 'text', short: 's', help: 'Only if the key, value or a header has this' },
+  start: { value: 'partition:offset', help: 'Go on from here' },
 };
 
+const BOUNDS: Flags = {
+  limit,
+  'max-scan': { value: 'n|unlimited', help: 'Read at most this many (100000 with --search)' },
+};
+
+const CHANGES: Flags = {
+  ...FILTERS,
+  limit,
+  'dry-run': { help: 'Count what would be done, and write nothing' },
+  'no-transaction': { help: 'Use none; a crash or another run can then repeat records' },
+};
+
+const CHOSEN = ['<topic>', '[partition:offset...]'] as const;
+
 export const COMMANDS = {
+  'dlq topics': {
+    summary: 'List the dead-letter topics, with their counts',
+    operands: ['[prefix]'],
+    flags: {},
+    example: 'shop.',
+  },
   'dlq list': {
     summary: 'List dead letters, and count them by error',
     operands: ['<topic>'],
-    flags: { ...FILTERS, limit, summary: { help: 'Print only the counts' } },
-    example: 'orders.dlq --group billing --since 2h',
+    flags: { ...FILTERS, ...BOUNDS, summary: { help: 'Print only the counts' } },
+    example: 'orders.dlq --state pending --since 2h',
   },
   'dlq show': {
     summary: 'Show dead letters in full: one, or all that match',
     operands: ['<topic>', '[partition:offset]'],
-    flags: { ...FILTERS, limit, full: { help: 'Do not cut long values' } },
+    flags: { ...FILTERS, ...BOUNDS, full: { help: 'Do not cut long values' } },
     example: 'orders.dlq 0:42',
   },
   'dlq redrive': {
     summary: 'Send dead letters back, once, to the group that failed',
-    operands: ['<topic>'],
+    operands: CHOSEN,
     flags: {
-      ...FILTERS,
-      'dry-run': { help: 'Count what would be sent, and write nothing' },
+      ...CHANGES,
       to: { value: 'topic', help: 'Send here, not to the original topic' },
+      'to-group': { value: 'id', help: 'Send to this group, not to the one that failed' },
+      again: { help: 'Also send what has been redriven or dismissed' },
       rate: { value: 'n', help: 'At most this many records a second' },
       'max-rounds': { value: 'n|unlimited', help: 'Leave records redriven this often (default 3)' },
-      'no-transaction': { help: 'Use none; a crash can then repeat records' },
     },
     example: 'orders.dlq --error timeout --rate 100 --dry-run',
+  },
+  'dlq dismiss': {
+    summary: 'Mark dead letters as dealt with, so that no redrive sends them',
+    operands: CHOSEN,
+    flags: { ...CHANGES, all: { help: 'Dismiss all that are pending, with no filter' } },
+    example: 'orders.dlq 0:42 0:57',
   },
   lag: {
     summary: 'Show how far groups are behind, by topic and partition',

@@ -10,7 +10,7 @@ import {
 } from './grammar.js';
 
 const EXIT_CODES = `Exit codes:
-  0 done   1 failed   2 wrong usage or settings   3 some records cannot be redriven
+  0 done   1 failed   2 wrong usage or settings   3 some records were left
   130, 143 interrupted`;
 
 function section(title: string, flags: Flags): string {

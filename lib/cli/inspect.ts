@@ -1,84 +1,92 @@
-import {
-  getConsumerLag,
-  listDeadLetters,
-  showDeadLetter,
-  type DeadLetter,
-} from '../dead-letters/index.js';
+import { showDeadLetter, type DeadLetter } from '../dead-letters/index.js';
+import { DEFAULT_MAX_SCANNED, visitDeadLetters } from '../dead-letters/read.js';
+import type { RecordPosition, ScanProgress } from '../dead-letters/types.js';
 import { invalidOptions } from '../options/rules.js';
-import { parseTopic, queryOf, read, type Context } from './context.js';
+import { filterIn, queryOf, read, type Context } from './context.js';
 import { EXIT } from './exit.js';
-import { details, letterJson, LIST_HEADING, listRow, table } from './format.js';
+import { count, details, letterJson, listHeading, listRow, positionText } from './format.js';
+import { ProgressBar } from './progress-bar.js';
 import { Tally } from './tally.js';
-import { parseCount, parsePosition } from './values.js';
+import { parseBound, parseCount } from './values.js';
 
 const SHOWN_BYTES = 10_000;
-const SELECTORS = ['group', 'error', 'since', 'until', 'limit'];
 
-async function* matching(context: Context): AsyncGenerator<DeadLetter> {
-  let left = read(context, 'limit', parseCount) ?? Infinity;
-  for await (const letter of listDeadLetters(context.options, queryOf(context))) {
-    yield letter;
-    if (--left === 0) return;
-  }
+interface Visit extends ScanProgress {
+  found: number;
+  /** The flag that ended it, if it has a `next`. */
+  bound: string;
 }
 
-function nothingFound({ flags }: Context): string[] {
+async function visit(context: Context, use: (letter: DeadLetter) => Promise<void>): Promise<Visit> {
+  const limit = read(context, 'limit', parseCount);
+  const unlessSearching = context.flags.has('search') ? DEFAULT_MAX_SCANNED : undefined;
+  const maxScanned = read(context, 'max-scan', parseBound) ?? unlessSearching;
+  const bar = new ProgressBar(process.stderr, process.env.TERM);
+  let found = 0;
+  const onProgress = (progress: ScanProgress): void => bar.update(progress, `${found} found`);
+  const search = { ...queryOf(context), limit, maxScanned, onProgress };
+  const progress = await visitDeadLetters(context.options, search, (letter) => {
+    found++;
+    bar.clear();
+    return use(letter);
+  }).finally(() => bar.clear());
+  const bound = found === limit ? `--limit ${limit}` : `--max-scan ${progress.scanned}`;
+  return { ...progress, found, bound };
+}
+
+/** Says if nothing was found, and if there is more to read. */
+function ending(context: Context, { found, bound, total, scanned, next }: Visit): string[] {
+  const nothing = filterIn(context) ? 'No dead letter matches' : 'No dead letters';
+  const lines = found === 0 ? [`${nothing}${next ? ' so far' : ''}.`] : [];
+  if (!next) return lines;
+  const unread = count(total - scanned, 'offset');
   return [
-    SELECTORS.some((name) => flags.has(name)) ? 'No dead letter matches.' : 'No dead letters.',
+    ...lines,
+    `Stopped at ${bound}, with ${unread} left. Go on with --start ${positionText(next)}.`,
   ];
 }
 
 export async function list(context: Context): Promise<number> {
   const { flags, out } = context;
   const tally = new Tally();
-  for await (const letter of matching(context)) {
+  const visited = await visit(context, async (letter) => {
     tally.add(letter);
-    if (flags.has('summary')) continue;
-    if (flags.has('json')) await out.json(letterJson(letter));
-    else await out.lines([...(tally.total === 1 ? [LIST_HEADING] : []), listRow(letter)]);
+    if (flags.has('summary')) return;
+    if (flags.has('json')) return out.json(letterJson(letter));
+    const heading = tally.total === 1 ? [listHeading(out.width)] : [];
+    return out.lines([...heading, listRow(letter, out.width)]);
+  });
+  if (flags.has('json')) await out.json({ ...tally.json(), next: visited.next });
+  else {
+    const counts = [...(flags.has('summary') ? [] : ['']), ...tally.lines(out.width)];
+    await out.lines([...(tally.total > 0 ? counts : []), ...ending(context, visited)]);
   }
-  if (flags.has('json')) await out.json(tally.json());
-  else if (tally.total === 0) await out.lines(nothingFound(context));
-  else await out.lines([...(flags.has('summary') ? [] : ['']), ...tally.lines()]);
   return EXIT.ok;
 }
 
-async function letterAt(context: Context, position: string): Promise<DeadLetter> {
-  const selector = SELECTORS.find((name) => context.flags.has(name));
+async function letterAt(context: Context, topic: string, at: RecordPosition): Promise<DeadLetter> {
+  const selector = filterIn(context) ?? ['limit', 'max-scan'].find((one) => context.flags.has(one));
   if (selector) throw invalidOptions(`Give a position or --${selector}, not both.`);
-  const at = { topic: queryOf(context).topic, ...parsePosition(position) };
-  const letter = await showDeadLetter(context.options, at);
+  const letter = await showDeadLetter(context.options, { topic, ...at });
   if (letter) return letter;
-  throw new Error(`Topic "${at.topic}" has no record at ${at.partition}:${at.offset}.`);
+  throw new Error(`Topic "${topic}" has no record at ${positionText(at)}.`);
 }
 
 export async function show(context: Context): Promise<number> {
-  const { flags, operands, out } = context;
-  const [, position] = operands;
-  const letters = position === undefined ? matching(context) : [await letterAt(context, position)];
-  let found = false;
-  for await (const letter of letters) {
-    found = true;
-    if (flags.has('json')) await out.json(letterJson(letter));
-    else await out.lines(details(letter, flags.has('full') ? Infinity : SHOWN_BYTES));
+  const { flags, out } = context;
+  const print = (letter: DeadLetter): Promise<void> =>
+    flags.has('json')
+      ? out.json(letterJson(letter))
+      : out.lines(details(letter, flags.has('full') ? Infinity : SHOWN_BYTES));
+  const { topic, positions: [position] = [] } = queryOf(context);
+  if (position) {
+    await print(await letterAt(context, topic, position));
+    return EXIT.ok;
   }
-  if (!found && !flags.has('json')) await out.lines(nothingFound(context));
-  return EXIT.ok;
-}
-
-export async function lag(context: Context): Promise<number> {
-  const { flags, options, out } = context;
-  const topic = read(context, 'topic', parseTopic);
-  const lags = await getConsumerLag(options, { group: flags.get('group'), topic });
-  if (flags.has('json')) {
-    for (const one of lags) await out.json({ type: 'lag', ...one });
-  } else if (lags.length === 0) {
-    await out.lines(['No committed offsets.']);
-  } else {
-    const rows = lags.map((one) => [one.groupId, one.topic, `${one.partition}`, `${one.lag}`]);
-    const total = lags.reduce((sum, one) => sum + one.lag, 0);
-    const heading = ['GROUP', 'TOPIC', 'PARTITION', 'LAG'];
-    await out.lines([...table([heading, ...rows], [2, 3]), '', `Total lag: ${total}`]);
-  }
+  const visited = await visit(context, print);
+  if (!flags.has('json')) await out.lines(ending(context, visited));
+  // Scripts that predate `next` give --limit, and expect nothing but dead letters.
+  else if (visited.next && !flags.has('limit'))
+    await out.json({ type: 'more', next: visited.next });
   return EXIT.ok;
 }

@@ -1,4 +1,5 @@
 import type { Writable } from 'node:stream';
+import type { WriteStream } from 'node:tty';
 import { printable } from '../text.js';
 
 /** The reader has gone, as `head` does when it has enough. */
@@ -11,6 +12,12 @@ export class Output {
   constructor(stream: Writable) {
     // Each write is told of its failure; unheard, the event would crash the process.
     this.#stream = stream.on('error', () => undefined);
+  }
+
+  /** The terminal's. A file or a pipe has no limit, and nor has a terminal of unknown size. */
+  get width(): number {
+    const { isTTY, columns = 0 } = this.#stream as Partial<WriteStream>;
+    return isTTY && columns > 0 ? columns : Infinity;
   }
 
   lines(lines: readonly string[]): Promise<void> {

@@ -11,10 +11,12 @@ import { connectionOptions } from './settings.js';
 
 // Loaded on demand, so that help and mistakes do not wait for kafkajs.
 const ACTIONS: Record<CommandName, () => Promise<(context: Context) => Promise<number>>> = {
+  'dlq topics': async () => (await import('./topics.js')).topics,
   'dlq list': async () => (await import('./inspect.js')).list,
   'dlq show': async () => (await import('./inspect.js')).show,
   'dlq redrive': async () => (await import('./redrive.js')).redrive,
-  lag: async () => (await import('./inspect.js')).lag,
+  'dlq dismiss': async () => (await import('./dismiss.js')).dismiss,
+  lag: async () => (await import('./lag.js')).lag,
 };
 
 async function dispatch(

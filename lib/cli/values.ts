@@ -1,3 +1,5 @@
+import { STATES } from '../dead-letters/query.js';
+import type { DeadLetterState } from '../dead-letters/types.js';
 import { invalidOptions } from '../options/rules.js';
 import { printable } from '../text.js';
 
@@ -55,6 +57,16 @@ export function parseCount(flag: string, text: string): number {
   const count = /^\d+$/.test(text.trim()) ? Number(text) : 0;
   if (count > 0 && Number.isSafeInteger(count)) return count;
   throw refuse(flag, text, 'must be a whole number from 1, in digits only.');
+}
+
+export function parseBound(flag: string, text: string): number {
+  return text.trim().toLowerCase() === 'unlimited' ? Infinity : parseCount(flag, text);
+}
+
+export function parseState(flag: string, text: string): DeadLetterState {
+  const state = STATES.find((one) => one === text.trim().toLowerCase());
+  if (state) return state;
+  throw refuse(flag, text, `must be one of ${STATES.join(', ')}.`);
 }
 
 export function parseRate(flag: string, text: string): number {

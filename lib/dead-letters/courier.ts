@@ -4,20 +4,24 @@ import { hasCode, KafkaTransportError } from '../errors.js';
 import { Publisher } from '../publish/publisher.js';
 import { Sender } from '../publish/sender.js';
 import { Topics } from '../publish/topics.js';
-import { messageOf } from '../text.js';
-import { journalTopicName } from '../wire/names.js';
 import type { Connection } from './connection.js';
-import { entriesFor } from './journal.js';
+import { entriesFor, type Journal } from './journal.js';
+import { Turns } from './turns.js';
+import type { ChangeOptions, DeadLetterState } from './types.js';
 
-/** A dead letter, and what is to be written for it. */
-export interface Delivery {
+/** A dead letter, and what is to be written for it. One that has no copy is dismissed. */
+export interface Change {
   readonly record: InboundRecord;
-  readonly topic: string;
-  readonly copy: OutboundRecord;
+  /** As the journal had it when the change was decided. */
+  readonly state: DeadLetterState;
+  readonly delivery?: { readonly topic: string; readonly copy: OutboundRecord };
 }
 
-/** The deliveries that the broker will not take, with its answers. */
-export type Refusals = Map<Delivery, KafkaTransportError>;
+/** Done, the broker's refusal, or the state that another run has given the dead letter meanwhile. */
+export type Outcome = 'done' | KafkaTransportError | DeadLetterState;
+
+/** A change that an abort has prevented has no outcome. */
+export type Outcomes = Map<Change, Outcome>;
 
 const JOURNAL_CONFIG = { 'cleanup.policy': 'compact' };
 
@@ -38,40 +42,39 @@ async function ensureJournal(connection: Connection, topic: string): Promise<voi
   }
 }
 
-async function takeOver({ driver, settings }: Connection, id: string): Promise<Transactor> {
-  try {
-    return await driver.createTransactor(id, { ...settings.write, idempotent: true });
-  } catch (cause) {
-    if (!hasCode(cause, 'NOT_AUTHORIZED', 'BROKER_ERROR')) throw cause;
-    throw new KafkaTransportError(
-      cause.code,
-      `${cause.message} A redrive needs the Write right on transactional id "${id}". Or turn transactions off (--no-transaction, transactional: false), and accept that a crash can repeat records.`,
-      { cause },
-    );
-  }
+function entriesOf(partition: number, changes: readonly Change[]): OutboundRecord[] {
+  const records = (wanted: (change: Change) => boolean): InboundRecord[] =>
+    changes.filter(wanted).map(({ record }) => record);
+  // A second entry for a record could have the first one's key, and compaction would drop that.
+  const sent = records(({ delivery, state }) => delivery !== undefined && state !== 'redriven');
+  const dismissed = records(({ delivery }) => delivery === undefined);
+  return [
+    ...entriesFor(partition, sent, 'redriven'),
+    ...entriesFor(partition, dismissed, 'dismissed'),
+  ];
 }
 
 /** Writes copies together with the journal entries that say so. */
 export class Courier {
-  readonly #journal: string;
-  readonly #transactor: Transactor | undefined;
+  readonly #journal: Journal;
+  readonly #turns: Turns | undefined;
   readonly #publisher: Publisher;
   readonly #sender: Sender;
 
-  /** With transactions, resolves once any other run on the topic can write no more. */
+  /** Reads the journal. With transactions, no other run adds to it unnoticed from then on. */
   static async open(
     connection: Connection,
-    deadLetterTopic: string,
-    transactional: boolean,
+    journal: Journal,
+    { transactional = true, signal }: Pick<ChangeOptions, 'transactional' | 'signal'>,
   ): Promise<Courier> {
-    const journal = journalTopicName(deadLetterTopic);
-    // The journal's name is the transactional id too, so that one prefix in the ACLs covers both.
-    const transactor = transactional ? await takeOver(connection, journal) : undefined;
-    await ensureJournal(connection, journal);
-    return new Courier(connection, journal, transactor);
+    const turns = transactional ? new Turns(connection, journal, signal) : undefined;
+    await turns?.take();
+    await ensureJournal(connection, journal.topic);
+    await journal.read(true, signal);
+    return new Courier(connection, journal, turns);
   }
 
-  private constructor(connection: Connection, journal: string, transactor?: Transactor) {
+  private constructor(connection: Connection, journal: Journal, turns?: Turns) {
     const { driver, log } = connection;
     const settings = {
       ...connection.settings,
@@ -81,78 +84,93 @@ export class Courier {
       maxQueuedBytes: Infinity,
     };
     this.#journal = journal;
-    this.#transactor = transactor;
+    this.#turns = turns;
     this.#publisher = new Publisher(driver, new Topics(driver, settings), settings, log);
     this.#sender = new Sender(this.#publisher, settings, [], log);
   }
 
-  /** The deliveries are of one partition, in offset order. */
-  send(partition: number, deliveries: readonly Delivery[]): Promise<Refusals> {
-    return this.#transactor
-      ? this.#sendAtomically(partition, deliveries)
-      : this.#sendThenNote(partition, deliveries);
+  /** The changes are of one partition, in offset order. */
+  async apply(partition: number, changes: readonly Change[]): Promise<Outcomes> {
+    const outcomes: Outcomes = new Map();
+    if (this.#turns) await this.#applyAtomically(this.#turns, partition, changes, outcomes);
+    else await this.#sendThenNote(partition, changes, outcomes);
+    return outcomes;
   }
 
   /** Writes to the journal alone. */
-  note(entries: readonly OutboundRecord[]): Promise<void> {
-    return this.#write([], entries);
+  async note(entries: readonly OutboundRecord[]): Promise<void> {
+    if (entries.length === 0) return;
+    if (this.#turns) await this.#turns.write((turn) => this.#commit(turn, [], entries));
+    else await this.#publisher.publish(this.#journal.topic, entries);
   }
 
   async close(): Promise<void> {
-    this.#transactor?.close();
+    this.#turns?.close();
     await this.#publisher.close(0);
   }
 
-  async #sendAtomically(partition: number, deliveries: readonly Delivery[]): Promise<Refusals> {
+  async #applyAtomically(
+    turns: Turns,
+    partition: number,
+    changes: readonly Change[],
+    outcomes: Outcomes,
+  ): Promise<void> {
+    let open = changes;
     try {
-      const records = deliveries.map(({ record }) => record);
-      await this.#write(deliveries, entriesFor(partition, records));
-      return new Map();
+      await turns.write(async (transactor) => {
+        // Another run may have had its turn since these were decided.
+        for (const change of open) {
+          const state = this.#journal.stateOf(partition, change.record);
+          if (state !== change.state) outcomes.set(change, state);
+        }
+        open = open.filter((change) => !outcomes.has(change));
+        if (open.length > 0) await this.#commit(transactor, open, entriesOf(partition, open));
+        for (const change of open) outcomes.set(change, 'done');
+      });
     } catch (error) {
       if (!isRefusal(error)) throw error;
-      if (deliveries.length === 1) return new Map(deliveries.map((one) => [one, error]));
-      const half = Math.ceil(deliveries.length / 2);
-      return new Map([
-        ...(await this.#sendAtomically(partition, deliveries.slice(0, half))),
-        ...(await this.#sendAtomically(partition, deliveries.slice(half))),
-      ]);
+      if (open.length === 1) for (const change of open) outcomes.set(change, error);
+      else {
+        const half = Math.ceil(open.length / 2);
+        await this.#applyAtomically(turns, partition, open.slice(0, half), outcomes);
+        await this.#applyAtomically(turns, partition, open.slice(half), outcomes);
+      }
     }
   }
 
-  async #sendThenNote(partition: number, deliveries: readonly Delivery[]): Promise<Refusals> {
-    const errors = new Map<Delivery, unknown>();
+  async #sendThenNote(
+    partition: number,
+    changes: readonly Change[],
+    outcomes: Outcomes,
+  ): Promise<void> {
+    const errors = new Map<Change, unknown>();
     await Promise.all(
-      deliveries.map((one) =>
-        this.#publisher
-          .publish(one.topic, [one.copy])
-          .catch((error: unknown) => errors.set(one, error)),
-      ),
+      changes.map(async (change) => {
+        if (!change.delivery) return;
+        await this.#publisher
+          .publish(change.delivery.topic, [change.delivery.copy])
+          .catch((error: unknown) => errors.set(change, error));
+      }),
     );
-    const stored = deliveries.filter((one) => !errors.has(one)).map(({ record }) => record);
-    await this.note(entriesFor(partition, stored));
-    const refusals: Refusals = new Map();
-    for (const [one, error] of errors) {
+    const stored = changes.filter((change) => !errors.has(change));
+    await this.note(entriesOf(partition, stored));
+    for (const change of stored) outcomes.set(change, 'done');
+    for (const [change, error] of errors) {
       if (!isRefusal(error)) throw error;
-      refusals.set(one, error);
+      outcomes.set(change, error);
     }
-    return refusals;
   }
 
-  async #write(deliveries: readonly Delivery[], entries: readonly OutboundRecord[]): Promise<void> {
-    if (entries.length === 0) return;
-    if (!this.#transactor) {
-      await this.#publisher.publish(this.#journal, entries);
-      return;
-    }
+  async #commit(
+    transactor: Transactor,
+    changes: readonly Change[],
+    entries: readonly OutboundRecord[],
+  ): Promise<void> {
     const draft = this.#sender.begin();
-    for (const { topic, copy } of deliveries) draft.add(topic, 'event', [copy]);
-    draft.add(this.#journal, 'event', entries);
-    try {
-      await draft.commit(this.#transactor);
-    } catch (cause) {
-      if (!hasCode(cause, 'TRANSACTION_FENCED')) throw cause;
-      const message = `Another redrive of this topic may have taken over. ${messageOf(cause)}`;
-      throw new KafkaTransportError(cause.code, message, { cause });
+    for (const { delivery } of changes) {
+      if (delivery) draft.add(delivery.topic, 'event', [delivery.copy]);
     }
+    if (entries.length > 0) draft.add(this.#journal.topic, 'event', entries);
+    await draft.commit(transactor);
   }
 }

@@ -4,16 +4,21 @@ import { isObject } from '../options/rules.js';
 import { journalTopicName } from '../wire/names.js';
 import type { Connection } from './connection.js';
 import { scan, spansOf, type Span } from './scan.js';
+import type { DeadLetterState } from './types.js';
 
 /*
  * Version 1. Each entry names dead letters that have been redriven, and is never rewritten:
  *   key    <partition>:<first offset>:<oldest timestamp>
  *   value  {"partition":0,"offsets":[[first,last],...],"timestamps":[oldest,newest]}
- * Its offsets lie in one page. The timestamps tell a topic from an earlier one of the same name.
+ * A dismissal adds `:dismissed` to the key and `"state":"dismissed"` to the value. A reader that
+ * knows no states takes it for a redrive, and so sends none of its records.
+ * An entry's offsets lie in one page. The timestamps tell a topic from an earlier one of the same name.
  */
 const PAGE = 1024;
 
 type Pair = [number, number];
+
+export type NotedState = Exclude<DeadLetterState, 'pending'>;
 
 interface Stored {
   partition: number;
@@ -28,6 +33,7 @@ interface Entry {
   /** One for each offset of the page. */
   readonly bits: bigint;
   readonly timestamps: Pair;
+  readonly state: NotedState;
 }
 
 type Place = Pick<InboundRecord, 'offset' | 'timestamp'>;
@@ -57,11 +63,16 @@ function parse(key: string, value: Buffer): Entry | undefined {
   for (const [from, to] of offsets) {
     bits |= ((1n << BigInt(to - from + 1)) - 1n) << BigInt(from % PAGE);
   }
-  return { key, partition, last, bits, timestamps };
+  const state = stored.state === 'dismissed' ? 'dismissed' : 'redriven';
+  return { key, partition, last, bits, timestamps, state };
 }
 
-/** The entries that note these records, which are in offset order, as redriven. */
-export function entriesFor(partition: number, records: readonly Place[]): OutboundRecord[] {
+/** The entries that note these records, which are in offset order, and of which none is in `state` yet. */
+export function entriesFor(
+  partition: number,
+  records: readonly Place[],
+  state: NotedState,
+): OutboundRecord[] {
   const pages = new Map<number, Stored>();
   for (const { offset, timestamp } of records) {
     let page = pages.get(pageOf(offset));
@@ -73,55 +84,65 @@ export function entriesFor(partition: number, records: readonly Place[]): Outbou
     const [oldest, newest] = page.timestamps;
     page.timestamps = [Math.min(oldest, timestamp), Math.max(newest, timestamp)];
   }
+  const [suffix, mark] = state === 'dismissed' ? [`:${state}`, { state }] : ['', {}];
   return [...pages.values()].map((page) => ({
-    key: [partition, page.offsets[0]?.[0], page.timestamps[0]].join(':'),
-    value: JSON.stringify(page),
+    key: [partition, page.offsets[0]?.[0], page.timestamps[0]].join(':') + suffix,
+    value: JSON.stringify({ ...page, ...mark }),
     headers: [],
     partition: 0,
   }));
 }
 
-/** Which records of a dead-letter topic have been redriven. */
+/** Which records of a dead-letter topic have been redriven or dismissed. */
 export class Journal {
+  readonly topic: string;
+  readonly #connection: Connection;
   readonly #entries = new Map<string, Entry>();
   readonly #pages = new Map<string, Entry[]>();
+  /** How far each of its partitions has been read. */
+  readonly #positions: number[] = [];
 
-  /** With `settled`, waits for any open transaction instead of reading up to it. */
-  static async read(
-    connection: Connection,
-    deadLetterTopic: string,
-    settled: boolean,
-    signal?: AbortSignal,
-  ): Promise<Journal> {
-    const journal = new Journal();
-    const topic = journalTopicName(deadLetterTopic);
-    if (!settled && (await connection.findPartitions(topic)) === undefined) return journal;
-    for (const span of await spansOf(connection, topic, settled)) {
-      for await (const { records } of scan(connection, span, signal)) {
-        for (const record of records) journal.#apply(span, record);
+  constructor(connection: Connection, deadLetterTopic: string) {
+    this.#connection = connection;
+    this.topic = journalTopicName(deadLetterTopic);
+  }
+
+  /** Reads what is new. With `settled`, waits for any open transaction instead of reading up to it. */
+  async read(settled: boolean, signal?: AbortSignal): Promise<this> {
+    const connection = this.#connection;
+    if (!settled && (await connection.findPartitions(this.topic)) === undefined) return this;
+    for (const span of await spansOf(connection, this.topic, settled)) {
+      const start = Math.max(span.start, this.#positions[span.partition] ?? 0);
+      for await (const { records, position } of scan(connection, { ...span, start }, signal)) {
+        for (const record of records) this.#apply(span, record);
+        this.#positions[span.partition] = position;
       }
     }
-    journal.#index();
-    return journal;
+    this.#index();
+    return this;
   }
 
   /** Resolves once readers see what has been committed, which they do a moment after the commit. */
-  static async settle(connection: Connection, deadLetterTopic: string): Promise<void> {
-    for (const span of await spansOf(connection, journalTopicName(deadLetterTopic), true)) {
+  async settle(): Promise<void> {
+    const connection = this.#connection;
+    for (const span of await spansOf(connection, this.topic, true)) {
       const last = scan(connection, { ...span, start: Math.max(span.start, span.end - 1) });
       await last.next();
       await last.return(undefined);
     }
   }
 
-  has(partition: number, { offset, timestamp }: Place): boolean {
+  /** A dead letter that was dismissed and then sent after all counts as redriven. */
+  stateOf(partition: number, { offset, timestamp }: Place): DeadLetterState {
     const entries = this.#pages.get(`${partition}:${pageOf(offset)}`);
-    if (!entries) return false;
+    if (!entries) return 'pending';
     const bit = 1n << BigInt(offset % PAGE);
-    return entries.some(
+    const covering = entries.filter(
       ({ bits, timestamps: [oldest, newest] }) =>
         timestamp >= oldest && timestamp <= newest && (bits & bit) !== 0n,
     );
+    if (covering.length === 0) return 'pending';
+    return covering.some(({ state }) => state === 'redriven') ? 'redriven' : 'dismissed';
   }
 
   /** Deletions for the entries whose dead letters are gone. */
@@ -145,6 +166,7 @@ export class Journal {
   }
 
   #index(): void {
+    this.#pages.clear();
     for (const entry of this.#entries.values()) {
       const id = `${entry.partition}:${pageOf(entry.last)}`;
       const page = this.#pages.get(id);

@@ -1,12 +1,11 @@
 import type { InboundRecord, TopicPartition } from '../driver/records.js';
 import { readDeadLetter } from '../wire/forward.js';
-import { lastHeader, SPRING_CAUSE } from '../wire/headers.js';
-import type { DeadLetter } from './types.js';
+import type { DeadLetter, DeadLetterState } from './types.js';
 
 export function toDeadLetter(
   { topic, partition }: TopicPartition,
   record: InboundRecord,
-  redriven: boolean | undefined,
+  state: DeadLetterState | undefined,
 ): DeadLetter {
   const { offset, timestamp, key, value, headers } = record;
   const read = readDeadLetter(record);
@@ -27,13 +26,14 @@ export function toDeadLetter(
     groupId: read.groupId,
     error: {
       class: read.errorClass,
-      cause: lastHeader(headers, SPRING_CAUSE)?.toString(),
+      cause: read.errorCause,
       message: read.errorMessage,
       stack: read.stack,
     },
     attempts: read.attempts,
     rounds: read.redrives,
-    redriven,
+    state,
+    redriven: state && state === 'redriven',
     problems: read.problems,
   };
 }

@@ -1,37 +1,35 @@
-import { hasCode } from '../errors.js';
-import { integer, shape } from '../options/rules.js';
+import { callback, integer, shape } from '../options/rules.js';
 import type { KafkaBatchClientOptions } from '../options/types.js';
-import { Connection } from './connection.js';
-import { Journal } from './journal.js';
-import { toDeadLetter } from './letter.js';
-import { matcher, QUERY_FIELDS, topicName } from './query.js';
-import { scan, spansOf, type Span } from './scan.js';
-import type { DeadLetter, DeadLetterPosition, DeadLetterQuery } from './types.js';
+import { connected, Connection } from './connection.js';
+import { matchingLetters } from './listing.js';
+import { abortSignal, QUERY_FIELDS, topicName } from './query.js';
+import type {
+  DeadLetter,
+  DeadLetterPosition,
+  DeadLetterQuery,
+  ScanProgress,
+  SearchOptions,
+  SearchResult,
+} from './types.js';
+
+const DEFAULT_LIMIT = 100;
+export const DEFAULT_MAX_SCANNED = 100_000;
 
 const checkQuery = shape(QUERY_FIELDS, { required: ['topic'] });
+const checkSearch = shape(
+  {
+    ...QUERY_FIELDS,
+    limit: integer(1, Infinity),
+    maxScanned: integer(1, Infinity),
+    signal: abortSignal,
+    onProgress: callback,
+  },
+  { required: ['topic'] },
+);
 const checkPosition = shape(
   { topic: topicName, partition: integer(0), offset: integer(0) },
   { required: ['topic', 'partition', 'offset'] },
 );
-
-async function* lettersIn(
-  connection: Connection,
-  topic: string,
-  spans: readonly Span[],
-): AsyncGenerator<DeadLetter> {
-  const journal = await Journal.read(connection, topic, false).catch((error: unknown) => {
-    // Looking at dead letters needs no right to the journal.
-    if (hasCode(error, 'NOT_AUTHORIZED', 'INVALID_RECORD')) return undefined;
-    throw error;
-  });
-  for (const span of spans) {
-    for await (const { records } of scan(connection, span)) {
-      for (const record of records) {
-        yield toDeadLetter(span, record, journal?.has(span.partition, record));
-      }
-    }
-  }
-}
 
 /** Streams the dead letters that match, by partition and offset, up to the topic's present end. */
 export async function* listDeadLetters(
@@ -41,14 +39,42 @@ export async function* listDeadLetters(
   const checked = checkQuery(query, '') as DeadLetterQuery;
   const connection = new Connection(options);
   try {
-    const matches = matcher(connection, checked);
-    const spans = await spansOf(connection, checked.topic);
-    for await (const letter of lettersIn(connection, checked.topic, spans)) {
-      if (matches(letter)) yield letter;
-    }
+    yield* matchingLetters(connection, checked);
   } finally {
     await connection.close();
   }
+}
+
+/** Hands each match to `use`, and waits for it. Has no limits but those given. */
+export function visitDeadLetters(
+  options: KafkaBatchClientOptions,
+  search: SearchOptions,
+  use: (letter: DeadLetter) => unknown,
+): Promise<ScanProgress> {
+  return connected(options, async (connection) => {
+    const letters = matchingLetters(connection, search);
+    for (;;) {
+      const step = await letters.next();
+      if (step.done) return step.value;
+      try {
+        await use(step.value);
+      } catch (error) {
+        await letters.throw(error);
+      }
+    }
+  });
+}
+
+/** One page of the dead letters that match. It reads a bounded part of the topic. */
+export async function searchDeadLetters(
+  options: KafkaBatchClientOptions,
+  search: SearchOptions,
+): Promise<SearchResult> {
+  const checked = checkSearch(search, '') as SearchOptions;
+  const bounded = { limit: DEFAULT_LIMIT, maxScanned: DEFAULT_MAX_SCANNED, ...checked };
+  const letters: DeadLetter[] = [];
+  const progress = await visitDeadLetters(options, bounded, (letter) => letters.push(letter));
+  return { ...progress, letters };
 }
 
 /** The dead letter at a position; undefined if there is none. */
@@ -57,14 +83,9 @@ export async function showDeadLetter(
   { topic, partition, offset }: DeadLetterPosition,
 ): Promise<DeadLetter | undefined> {
   checkPosition({ topic, partition, offset }, '');
-  const connection = new Connection(options);
-  try {
-    const span = (await spansOf(connection, topic))[partition];
-    if (!span || offset < span.start || offset >= span.end) return undefined;
-    const one = { ...span, start: offset, end: offset + 1 };
-    for await (const letter of lettersIn(connection, topic, [one])) return letter;
-    return undefined;
-  } finally {
-    await connection.close();
-  }
+  const { letters } = await searchDeadLetters(options, {
+    topic,
+    positions: [{ partition, offset }],
+  });
+  return letters[0];
 }

@@ -2,9 +2,7 @@ import { systemClock } from '../clock.js';
 import type { InboundRecord, TopicPartition } from '../driver/records.js';
 import { KafkaTransportError } from '../errors.js';
 import { mayPass } from '../publish/topics.js';
-import type { Connection } from './connection.js';
-
-const CHUNK_BYTES = 1024 * 1024;
+import { CHUNK_BYTES, type Connection } from './connection.js';
 
 /** The offsets of a partition from `start` up to, and without, `end`. */
 export interface Span extends TopicPartition {
@@ -35,7 +33,7 @@ export async function spansOf(
 
 /** A span's committed records, fetched no faster than they are used. An abort ends it early. */
 export async function* scan(
-  { driver, settings }: Connection,
+  { reader, settings }: Connection,
   { topic, partition, start, end }: Span,
   signal?: AbortSignal,
 ): AsyncGenerator<Chunk> {
@@ -51,7 +49,6 @@ export async function* scan(
     const message = `Nothing could be read from ${name} for ${settings.deliveryTimeoutMs} ms`;
     fail(state.trouble ?? new KafkaTransportError('CONNECTION_FAILED', message));
   };
-  const reader = driver.createReader({ maxWaitTimeInMs: 100, maxBytesPerPartition: CHUNK_BYTES });
   const feed = reader.open({ topic, partition }, start, {
     room: (): number => (feed.position >= end ? 0 : Math.max(0, CHUNK_BYTES - feed.heldBytes)),
     onData: wake,
@@ -82,6 +79,21 @@ export async function* scan(
   } finally {
     signal?.removeEventListener('abort', wake);
     feed.stop();
-    reader.close();
   }
+}
+
+/** The first records of a span, as many as one fetch brings. */
+export async function firstRecords(
+  connection: Connection,
+  span: Span,
+  signal?: AbortSignal,
+): Promise<readonly InboundRecord[]> {
+  for await (const { records } of scan(connection, span, signal)) {
+    if (records.length > 0) return records;
+  }
+  return [];
+}
+
+export function sizeOf(spans: readonly Span[]): number {
+  return spans.reduce((sum, { start, end }) => sum + Math.max(0, end - start), 0);
 }

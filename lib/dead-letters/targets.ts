@@ -1,23 +1,26 @@
+import { LRUCache } from 'lru-cache';
 import type { InboundRecord } from '../driver/records.js';
 import { hasCode, KafkaTransportError } from '../errors.js';
 import { redriveCopy } from '../wire/forward.js';
 import { isInternalTopic, journalTopicName } from '../wire/names.js';
 import type { Connection } from './connection.js';
-import type { Delivery } from './courier.js';
+import type { Change } from './courier.js';
+import { Readers } from './readers.js';
 import type { DeadLetter, RedriveOptions } from './types.js';
 
-// Headers can name any number of topics.
-const MAX_REMEMBERED = 1000;
+export type Delivery = NonNullable<Change['delivery']>;
 
 /** Decides where dead letters go. It never creates a topic. */
 export class Targets {
+  readonly readers: Readers;
   readonly #connection: Connection;
   readonly #source: string;
   readonly #to: string | undefined;
   /** A partition count, or why the topic is no target. */
-  readonly #known = new Map<string, number | string>();
+  readonly #known = new LRUCache<string, number | string>({ max: 1000 });
 
-  constructor(connection: Connection, { topic, to }: RedriveOptions) {
+  constructor(connection: Connection, { topic, to, toGroup }: RedriveOptions) {
+    this.readers = new Readers(connection, toGroup);
     this.#connection = connection;
     this.#source = topic;
     this.#to = to;
@@ -37,12 +40,14 @@ export class Targets {
     if (topic === undefined) return 'Its headers name no original topic. Choose one with --to.';
     const count = this.#known.get(topic) ?? (await this.#lookUp(topic));
     if (typeof count === 'string') return count;
-    const copy = redriveCopy(record, groupId, topic);
+    const reader = await this.readers.find(groupId, topic, count);
+    if ('refusal' in reader) return reader.refusal;
+    const copy = redriveCopy(record, reader.groupId, topic);
     // Its producer may have partitioned by other rules than ours.
     if (topic === origin.topic && (origin.partition ?? count) < count) {
       copy.partition = origin.partition;
     }
-    return { record, topic, copy };
+    return { topic, copy };
   }
 
   #forbidden(topic: string): string | undefined {
@@ -62,7 +67,6 @@ export class Targets {
       if (!hasCode(error, 'NOT_AUTHORIZED')) throw error;
       found = error.message;
     }
-    if (this.#known.size >= MAX_REMEMBERED) this.#known.clear();
     this.#known.set(topic, found);
     return found;
   }

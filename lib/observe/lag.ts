@@ -7,13 +7,20 @@ export interface PartitionLag extends TopicPartition {
   lag: number;
 }
 
+export interface PartitionOffsets extends PartitionLag {
+  /** Undefined if the group has no commit there, or a reset that no reader has taken up. */
+  committed: number | undefined;
+  /** The readable end of the log. */
+  end: number;
+}
+
 /** Asks the broker how far a group is behind: in `topics`, or else wherever it has committed. */
-export async function measureLag(
+export async function measureOffsets(
   driver: Driver,
   groupId: string,
   topics?: readonly string[],
   readUncommitted?: boolean,
-): Promise<PartitionLag[]> {
+): Promise<PartitionOffsets[]> {
   const commits = await driver.fetchCommits(groupId);
   const names = topics ?? [...new Set(commits.map(({ topic }) => topic))];
   if (names.length === 0) return [];
@@ -33,6 +40,15 @@ export async function measureLag(
     // A reset that no reader has taken up yet counts as the end that it asks for.
     const isAtEnd = offset < 0 && offset !== RESET_TO_EARLIEST;
     const position = isAtEnd ? Infinity : Math.max(offset, starts[index] ?? 0);
-    return { groupId, ...one, lag: Math.max(0, (ends[index] ?? 0) - position) };
+    const end = ends[index] ?? 0;
+    const lag = Math.max(0, end - position);
+    return { groupId, ...one, lag, committed: offset < 0 ? undefined : offset, end };
   });
+}
+
+export async function measureLag(
+  ...args: Parameters<typeof measureOffsets>
+): Promise<PartitionLag[]> {
+  const all = await measureOffsets(...args);
+  return all.map(({ groupId, topic, partition, lag }) => ({ groupId, topic, partition, lag }));
 }

@@ -1,4 +1,5 @@
-// Spring Kafka's own classes get replies from our server, and decode what it forwards.
+// Spring Kafka's own classes get replies from our server, and decode what it forwards. We read theirs.
+import { redriveDeadLetters, searchDeadLetters } from 'nestjs-kafka-transport';
 import { beforeAll, describe, expect, it } from 'vitest';
 import { onEvent, onRequest, startApp } from '../support/app.js';
 import { brokers, createTopic, produce, readAll, unique, until } from '../support/kafka.js';
@@ -42,6 +43,36 @@ describe.concurrent('Spring Kafka', () => {
       [16, '00000002'],
       [36, '00000000'],
     ]);
+  });
+
+  it('has the dead letters of its @RetryableTopic read, and sent back clean', async () => {
+    const topic = unique('orders');
+    const [retry, dlt] = [`${topic}-retry`, `${topic}-dlt`];
+    await Promise.all([topic, retry, dlt].map((name) => createTopic(name, { partitions: 2 })));
+    const timestamp = Date.now() - 5000;
+    const order = { value: 'bad', partition: 1, timestamp: `${timestamp}`, headers: { id: '7' } };
+    await produce(topic, [order]);
+    await spring('fail', topic);
+
+    const options = { client: { brokers: brokers() } };
+    expect((await searchDeadLetters(options, { topic: dlt })).letters).toMatchObject([
+      {
+        origin: { topic, partition: 1, offset: 0, timestamp },
+        groupId: `${topic}-ledger`,
+        error: {
+          class: 'org.springframework.kafka.listener.ListenerExecutionFailedException',
+          cause: 'java.lang.IllegalStateException',
+          message: expect.stringContaining('Card declined'),
+          stack: expect.stringContaining('Failing.charge'),
+        },
+        attempts: 3,
+        problems: [],
+      },
+    ]);
+    await expect(searchDeadLetters(options, { topic: retry })).rejects.toThrow('another attempt');
+    expect(await redriveDeadLetters(options, { topic: dlt })).toMatchObject({ sent: 1 });
+    const copy = await until(async () => (await readAll(topic))[1]);
+    expect(Object.keys(copy.headers).filter((name) => !name.startsWith('nest-'))).toEqual(['id']);
   });
 
   it('decodes our dead-letter and retry headers in a @KafkaListener', async (test) => {

@@ -7,6 +7,7 @@ import {
   cli,
   compile,
   deadLetter,
+  fill,
   jsonLines,
   launch,
   numbered,
@@ -94,7 +95,7 @@ describe.concurrent('nest-kafka', () => {
       test.expect(stdout).not.toMatch(ACTIVE);
     }
     const [listed, shown, json] = runs.map(({ stdout }) => stdout);
-    test.expect(listed).toContain('3 dead letters, 0 redriven.');
+    test.expect(listed).toContain('3 pending, 0 redriven, 0 dismissed.');
     test.expect(shown).toContain('0x9b33ff');
     test.expect(shown).toContain('kafka_dlt-original-offset is not an 8-byte offset');
     test.expect(shown).toContain('é… (400000 bytes)');
@@ -147,9 +148,10 @@ describe.concurrent('nest-kafka', () => {
   it('shows lag, with a flag in place of a variable', async (test) => {
     const { topic } = await topicPair({ partitions: 2 });
     const group = unique('group');
+    const timestamp = String(Date.now() - 3 * 3_600_000);
     await produce(
       topic,
-      [0, 0, 0, 1].map((partition) => ({ partition, value: 'x' })),
+      [0, 0, 0, 1].map((partition) => ({ partition, value: 'x', timestamp })),
     );
     const partitions = [{ partition: 0, offset: '1' }];
     await (await admin()).setOffsets({ groupId: `${group}-server`, topic, partitions });
@@ -159,12 +161,52 @@ describe.concurrent('nest-kafka', () => {
     test
       .expect(stdout.split('\n').map((line) => line.replace(/ +/g, ' ')))
       .toEqual([
-        'GROUP TOPIC PARTITION LAG',
-        `${group}-server ${topic} 0 2`,
-        `${group}-server ${topic} 1 1`,
+        'GROUP TOPIC PARTITION COMMITTED END LAG OLDEST MEMBERS',
+        `${group}-server ${topic} 0 1 3 2 3h 0`,
+        `${group}-server ${topic} 1 - 1 1 3h 0`,
         '',
         'Total lag: 3',
+        `${group}-server is behind and has no members.`,
         '',
       ]);
+  });
+
+  it('lists, searches in steps, dismisses and sends chosen records', async (test) => {
+    const { topic, dlq } = await topicPair();
+    await fill(dlq, topic, 30);
+    const said = async (...args: string[]) => {
+      const { code, stdout, stderr } = await cli(test, ['dlq', ...args]);
+      return `${stdout}${stderr}exit ${code}`;
+    };
+    const [cut, bounded, rest, unfiltered, live] = await Promise.all([
+      said('list', dlq, '--limit', '2'),
+      said('list', dlq, '--search', '29', '--max-scan', '10'),
+      said('list', dlq, '--start', '0:28', '--json', '--summary', '--limit', '1'),
+      said('dismiss', dlq),
+      said('list', topic),
+    ]);
+    test
+      .expect(cut)
+      .toContain('Stopped at --limit 2, with 28 offsets left. Go on with --start 0:2.');
+    test.expect(bounded).toMatch(/matches so far.\nStopped at --max-scan 10, .* --start 0:10\./);
+    test.expect(rest).toMatch(/"pending":1,.*"next":{"partition":0,"offset":29}/);
+    test.expect(unfiltered).toMatch(/--all.*\nexit 2$/);
+    test.expect(live).toMatch(new RegExp(`no dead-letter topic.*"${dlq}".*\nexit 2$`));
+
+    test
+      .expect(await said('dismiss', dlq, '0:0', '0:3', '0:99'))
+      .toBe(
+        'Dismissed 2 records.\nLeft 1 that cannot be dismissed:\n  0:99  There is no record.\nexit 3',
+      );
+    test
+      .expect(await said('redrive', dlq, '--limit', '3'))
+      .toMatch(/^Sent 3 records.*Passed over 2 dismissed.\nStopped at --limit.*exit 0$/s);
+    test.expect(await values(topic, 3)).toEqual(['1', '2', '4']);
+    const [summary, topics] = await Promise.all([
+      said('list', dlq, '--summary'),
+      said('topics', topic),
+    ]);
+    test.expect(summary).toMatch(/25 +30 +Error: no\n\n25 pending, 3 redriven, 2 dismissed\./);
+    test.expect(topics).toMatch(new RegExp(`${dlq} +25 +3 +2 +30\n`));
   });
 });

@@ -1,10 +1,5 @@
 import kafkajs from 'kafkajs';
-import {
-  getConsumerLag,
-  listDeadLetters,
-  redriveDeadLetters,
-  showDeadLetter,
-} from 'nestjs-kafka-transport';
+import { listDeadLetters, redriveDeadLetters, showDeadLetter } from 'nestjs-kafka-transport';
 import { describe, it } from 'vitest';
 import { onEvent, startApp } from '../../support/app.js';
 import {
@@ -17,14 +12,18 @@ import {
   until,
 } from '../../support/kafka.js';
 import { ApiKey, KafkaProxy } from '../../support/proxy.js';
-import { connection, deadLetter, int32, numbered, topicPair, values } from './support.js';
+import {
+  connection,
+  deadLetter,
+  fill,
+  hasRead,
+  int32,
+  numbered,
+  topicPair,
+  values,
+} from './support.js';
 
 const redrive = (options) => redriveDeadLetters(connection(), options);
-const fill = (dlq, topic, count) =>
-  produce(
-    dlq,
-    numbered(count).map((n) => deadLetter(topic, n)),
-  );
 
 describe.concurrent('redriveDeadLetters', () => {
   it('gives a record to the failed group alone, until the cap on rounds', async (test) => {
@@ -61,6 +60,7 @@ describe.concurrent('redriveDeadLetters', () => {
     'sends each record once over overlapping filters (transactional: %s)',
     async (transactional, { expect }) => {
       const { topic, dlq } = await topicPair({}, { partitions: 2 });
+      await Promise.all(['odd-server', 'even-server'].map((group) => hasRead(group, topic)));
       const all = numbered(6000);
       await produce(
         dlq,
@@ -142,14 +142,39 @@ describe.concurrent('redriveDeadLetters', () => {
     expect(await values(topic, 3)).toEqual(numbered(3));
   });
 
-  it('fences a run that is under way, and repeats nothing', async ({ expect }) => {
+  it('lets a run that was overtaken finish, and repeats nothing', async ({ expect }) => {
     const { topic, dlq } = await topicPair();
     await fill(dlq, topic, 400);
-    const slow = redrive({ topic: dlq, rate: 3 }).catch((error) => error);
+    const slow = redrive({ topic: dlq, rate: 3 });
     await values(topic, 1);
-    await redrive({ topic: dlq });
-    expect(await slow).toMatchObject({ code: 'TRANSACTION_FENCED' });
+    const results = [await redrive({ topic: dlq }), await slow];
+    expect(results.map(({ sent, alreadySent }) => sent + alreadySent)).toEqual([400, 400]);
+    expect(results[0].sent + results[1].sent).toBe(400);
     expect(await values(topic, 400)).toEqual(numbered(400));
+  });
+
+  it('finishes the runs of two groups that share a topic', async ({ expect }) => {
+    const { topic, dlq } = await topicPair();
+    const groups = [unique('odd'), unique('even')];
+    await Promise.all(groups.map((group) => hasRead(group, topic)));
+    await fill(dlq, topic, 200, (at) => ({ group: groups[at % 2] }));
+    const runs = groups.map((group) => redrive({ topic: dlq, group, rate: 50 }));
+    expect(await Promise.all(runs)).toMatchObject(Array(2).fill({ sent: 100, alreadySent: 0 }));
+    expect((await values(topic, 200)).sort()).toEqual(numbered(200).sort());
+  });
+
+  it('ends its wait for a turn on an abort, and says where it was', async ({ expect }) => {
+    const { topic, dlq } = await topicPair();
+    await fill(dlq, topic, 400);
+    const stop = new AbortController();
+    const slow = redrive({ topic: dlq, rate: 3, signal: stop.signal });
+    await values(topic, 1);
+    await redrive({ topic: dlq, positions: [{ partition: 0, offset: 399 }] });
+    stop.abort();
+    const { sent, next } = await slow;
+    expect(next).toEqual({ partition: 0, offset: sent });
+    expect(await redrive({ topic: dlq })).toMatchObject({ sent: 399 - sent });
+    expect((await values(topic, 400)).sort()).toEqual(numbered(400).sort());
   });
 
   it.for(['Produce', 'EndTxn'])('repeats nothing if a %s answer is lost', async (api, test) => {
@@ -197,6 +222,7 @@ describe.concurrent('redriveDeadLetters', () => {
       expect(await (await admin()).listTopics()).not.toContain(missing);
 
       const to = await createTopic(unique('other'));
+      await hasRead('billing-server', to);
       await redrive({ topic: dlq, to, transactional });
       expect(await values(to, 6)).toEqual(['bare', 'malformed', 'lost', 'internal', 'loop', big]);
     },
@@ -264,19 +290,5 @@ describe.concurrent('reading', () => {
     }
     await until(() => proxy.openSockets === 0);
     test.expect.assertions(6);
-  });
-
-  it('measures lag in a topic where a named group has not committed', async ({ expect }) => {
-    const { topic, dlq } = await topicPair();
-    const group = unique('group');
-    await produce(topic, ['a', 'b']);
-    const partitions = [{ partition: 0, offset: '0' }];
-    await (await admin()).setOffsets({ groupId: group, topic: dlq, partitions });
-    expect(await getConsumerLag(connection(), { group, topic })).toEqual([
-      { groupId: group, topic, partition: 0, lag: 2 },
-    ]);
-    await expect(getConsumerLag(connection(), { group: `${group}x` })).rejects.toThrow(
-      'does not exist',
-    );
   });
 });

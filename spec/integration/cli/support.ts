@@ -5,7 +5,8 @@ import { createRequire } from 'node:module';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import type { TestContext } from 'vitest';
-import { brokers, createTopic, readAll, unique, until } from '../../support/kafka.js';
+import { brokers, createTopic, produce, readAll, unique, until } from '../../support/kafka.js';
+import { storeCommits } from '../groups/support.js';
 
 const ROOT = fileURLToPath(new URL('../../../', import.meta.url));
 
@@ -55,13 +56,17 @@ export const jsonLines = (text: string) =>
     .split('\n')
     .map((line) => JSON.parse(line));
 
-/** A topic and its dead-letter topic. */
+/** Leaves a group as a service does that has read the topic and is stopped. */
+export const hasRead = (groupId: string, topic: string) => storeCommits(groupId, topic, [[0]]);
+
+/** A topic that `billing-server` has read, and its dead-letter topic. */
 export async function topicPair(source = {}, dead = {}) {
   const topic = unique('orders');
   const [, dlq] = await Promise.all([
     createTopic(topic, source),
     createTopic(`${topic}.dlq`, dead),
   ]);
+  await hasRead('billing-server', topic);
   return { topic, dlq };
 }
 
@@ -87,6 +92,12 @@ export function deadLetter(topic: string, value, more: Record<string, any> = {})
 }
 
 export const numbered = (count: number) => Array.from({ length: count }, (_, n) => String(n));
+
+export const fill = (dlq: string, topic: string, count: number, more = (_at: number) => ({})) =>
+  produce(
+    dlq,
+    numbered(count).map((n, at) => deadLetter(topic, n, more(at))),
+  );
 
 /** The topic's committed values, once there are at least that many. */
 export function values(topic: string, atLeast: number) {

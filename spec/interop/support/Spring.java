@@ -17,11 +17,13 @@ import org.springframework.kafka.requestreply.ReplyingKafkaTemplate;
 import org.springframework.kafka.retrytopic.RetryTopicHeaders;
 import org.springframework.kafka.support.TopicPartitionOffset;
 import org.springframework.messaging.handler.annotation.*;
+import org.springframework.scheduling.concurrent.ThreadPoolTaskScheduler;
 
 /**
  * Spring Kafka as its users write it. It prints one line of tab-separated fields for each result.
  *
- * <p>`ask <brokers> <topic> <reply topic>` or `listen <brokers> <dead-letter topic> <retry topic>`.
+ * <p>`ask <brokers> <topic> <reply topic>`, `listen <brokers> <dead-letter topic> <retry topic>` or
+ * `fail <brokers> <topic>`.
  */
 public class Spring {
   static final Duration PATIENCE = Duration.ofSeconds(120);
@@ -29,6 +31,7 @@ public class Spring {
   public static void main(String[] args) {
     try {
       if (args[0].equals("ask")) ask(args[1], args[2], args[3]);
+      else if (args[0].equals("fail")) fail(args[1], args[2]);
       else listen(args[1], args[2], args[3]);
       System.exit(0);
     } catch (Exception failure) {
@@ -46,11 +49,8 @@ public class Spring {
   static void ask(
       String brokers, String topic, String name, ContainerProperties replies, boolean binaryIds)
       throws Exception {
-    var text = new StringSerializer();
-    var producers =
-        new DefaultKafkaProducerFactory<>(Map.of("bootstrap.servers", brokers), text, text);
     var container = new KafkaMessageListenerContainer<>(consumers(brokers), replies);
-    var template = new ReplyingKafkaTemplate<>(producers, container);
+    var template = new ReplyingKafkaTemplate<>(producers(brokers), container);
     template.setBinaryCorrelation(binaryIds);
     template.setSharedReplyTopic(true);
     template.start();
@@ -102,15 +102,52 @@ public class Spring {
   static void listen(String brokers, String dead, String retry) throws Exception {
     System.setProperty("dead", dead);
     System.setProperty("retry", retry);
+    var listeners = new Listeners();
+    start(brokers, Listeners.class, listeners);
+    await(listeners.heard);
+  }
+
+  public static class Failing {
+    final CountDownLatch givenUp = new CountDownLatch(1);
+
+    @RetryableTopic(attempts = "3", backOff = @BackOff(delay = 50), autoCreateTopics = "false")
+    @KafkaListener(topics = "${orders}", groupId = "${orders}-ledger")
+    public void charge(String order) {
+      throw new IllegalStateException("Card declined");
+    }
+
+    @DltHandler
+    public void dead(String order) {
+      givenUp.countDown();
+    }
+  }
+
+  static void fail(String brokers, String topic) throws Exception {
+    System.setProperty("orders", topic);
+    var failing = new Failing();
+    start(brokers, Failing.class, failing);
+    await(failing.givenUp);
+  }
+
+  static <T> void start(String brokers, Class<T> type, T listeners) {
     var factory = new ConcurrentKafkaListenerContainerFactory<String, String>();
     factory.setConsumerFactory(consumers(brokers));
-    var listeners = new Listeners();
     var context = new AnnotationConfigApplicationContext();
     new KafkaBootstrapConfiguration().registerBeanDefinitions(null, context);
     context.registerBean("kafkaListenerContainerFactory", KafkaListenerContainerFactory.class, () -> factory);
-    context.registerBean(Listeners.class, () -> listeners);
+    context.registerBean(KafkaTemplate.class, () -> new KafkaTemplate<>(producers(brokers)));
+    context.registerBean(ThreadPoolTaskScheduler.class, ThreadPoolTaskScheduler::new);
+    context.registerBean(type, () -> listeners);
     context.refresh();
-    if (!listeners.heard.await(PATIENCE.toSeconds(), TimeUnit.SECONDS)) throw new TimeoutException();
+  }
+
+  static void await(CountDownLatch latch) throws Exception {
+    if (!latch.await(PATIENCE.toSeconds(), TimeUnit.SECONDS)) throw new TimeoutException();
+  }
+
+  static ProducerFactory<String, String> producers(String brokers) {
+    var text = new StringSerializer();
+    return new DefaultKafkaProducerFactory<>(Map.of("bootstrap.servers", brokers), text, text);
   }
 
   static ConsumerFactory<String, String> consumers(String brokers) {

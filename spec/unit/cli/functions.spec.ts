@@ -2,6 +2,7 @@ import {
   KafkaRecord,
   KafkaTransportError,
   listDeadLetters,
+  listDeadLetterTopics,
   redriveDeadLetters,
 } from 'nestjs-kafka-transport';
 import { InMemoryKafka } from 'nestjs-kafka-transport/testing';
@@ -15,6 +16,13 @@ async function setUp() {
   const kafka = new InMemoryKafka({ partitions: 1 });
   onTestFinished(() => kafka.close());
   kafka.createTopic('orders');
+  const driver = kafka.driver.create({ log: console } as never);
+  for (const group of ['billing-server', 'billing-eu-server', 'ledger']) {
+    await driver.storeCommits(group, [
+      { topic: 'orders', partition: 0, offset: 0, metadata: null },
+    ]);
+  }
+  await driver.close();
   const letter = (id, day, group, error) =>
     new KafkaRecord(id, {
       timestamp: day * DAY,
@@ -96,6 +104,12 @@ describe('the dead-letter functions on the test kit', () => {
     [{ since: new Date(NaN) }, 'Option since must be'],
     [{ since: new Date(2), until: new Date(1) }, 'earlier than until'],
     [{ rate: 0 }, 'Option rate must be'],
+    [{ state: 'pendng' }, 'Did you mean "pending"?'],
+    [{ key: '' }, 'Option key must be'],
+    [{ positions: ['0:1'] }, 'Option positions[0] must be'],
+    [{ start: { partition: 0 } }, 'Option start.offset must be'],
+    [{ limit: 0 }, 'Option limit must be'],
+    [{ toGroup: '' }, 'Option toGroup must be'],
     [{ to: topic }, 'cannot be redriven to'],
     [{ to: 'ordres' }, 'Did you mean "orders"?'],
   ] as const)('refuses %j before it writes', async ([wrong, message]) => {
@@ -123,6 +137,25 @@ describe('the dead-letter functions on the test kit', () => {
   it('lists without a right to the journal', async () => {
     const options = denying((await setUp()).kafka, 'countPartitions', ([name]) => name !== topic);
     expect((await list(options)).map(({ redriven }) => redriven)).toEqual(Array(3).fill(undefined));
+    await expect(list(options, { state: 'pending' })).rejects.toThrow('Denied');
+  });
+
+  it('lists the topics that it can count beside one that it cannot', async () => {
+    const { kafka } = await setUp();
+    for (const name of ['secret-dlt', 'orders-retry', 'dlqueue']) kafka.createTopic(name);
+    const options = denying(kafka, 'listOffsets', ([one]) => one.topic === 'secret-dlt');
+    expect(await listDeadLetterTopics(options)).toEqual([
+      { topic, total: 3, pending: 3, redriven: 0, dismissed: 0 },
+      { topic: 'secret-dlt', problem: 'Denied.' },
+    ]);
+  });
+
+  it('sends to groups that it may not describe, and names them', async () => {
+    const options = denying((await setUp()).kafka, 'listMembers', (id) => id === 'ledger');
+    expect(await redriveDeadLetters(options, { topic })).toMatchObject({
+      sent: 3,
+      uncheckedGroups: ['ledger'],
+    });
   });
 
   it('keeps the journal from RegExp patterns, however long its name', () => {
