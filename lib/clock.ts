@@ -34,17 +34,31 @@ export interface TimeSource {
 
 const LONGEST_TIMER_MS = 2 ** 31 - 1;
 
+/** A class, since each record in backoff has one, and closures would take several times the memory. */
+class NodeTimer implements Timer {
+  readonly #timeout: NodeJS.Timeout;
+
+  constructor(timeout: NodeJS.Timeout) {
+    this.#timeout = timeout;
+  }
+
+  cancel(): void {
+    clearTimeout(this.#timeout);
+  }
+
+  ref(): void {
+    this.#timeout.ref();
+  }
+
+  unref(): void {
+    this.#timeout.unref();
+  }
+}
+
 let source: TimeSource = {
   now: () => Date.now(),
   monotonicNow: () => performance.now(),
-  setTimer(ms, callback) {
-    const timer = setTimeout(callback, ms);
-    return {
-      cancel: () => clearTimeout(timer),
-      ref: () => void timer.ref(),
-      unref: () => void timer.unref(),
-    };
-  },
+  setTimer: (ms, callback) => new NodeTimer(setTimeout(callback, ms)),
   defer: (callback) => void setImmediate(callback),
   nextTick: (callback) => process.nextTick(callback),
 };
