@@ -147,6 +147,7 @@ export default defineConfig({
               ? ['spec/integration/groups/{recreated-topics,cooperative,static}.spec.ts']
               : []),
           ],
+          isolate: false,
           provide: { kfakeRelease: release },
           globalSetup: ['spec/kfake/global-setup.ts'],
         },

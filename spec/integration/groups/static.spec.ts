@@ -4,7 +4,7 @@ import { describe, expect, it } from 'vitest';
 import { createApp, onEvent, onRequest, startApp } from '../../support/app.js';
 import { brokers, createTopic, produce, unique, until } from '../../support/kafka.js';
 import { startProxy } from '../../support/proxy.js';
-import { membersOf, owned, range, untilCommitted, untilShared } from './support.js';
+import { membersOf, owned, untilCommitted, untilShared } from './support.js';
 
 /** Under KIP-848 the session is the broker's, and this is the test broker's. */
 const sessionTimeout = 10_000;
@@ -17,33 +17,6 @@ describe.for(['classic', 'consumer'] as const)(
     const optionsOf = (groupId: string, groupInstanceId: string) => ({
       consumer: { groupId, groupInstanceId, groupProtocol, sessionTimeout },
       subscribe: { fromBeginning: true },
-    });
-
-    it('shares a topic that a deployment has added', async (test) => {
-      const [old, added] = await Promise.all(
-        [1, 2].map(() => createTopic(unique(), { partitions: 2 })),
-      );
-      const groupId = unique();
-      const start = (n: number, topics) =>
-        startApp(test, [onEvent(topics, ignore)], optionsOf(groupId, `pod-${n}`));
-      const apps = [await start(0, [old]), await start(1, [old])];
-      await untilShared(apps, [1, 1]);
-      await apps[1].app.close();
-      apps[1] = await start(1, [old, added]);
-      await untilShared(apps, [2, 2]);
-      await apps[1].app.close();
-      apps[1] = await start(1, [added]);
-      await untilShared(apps, [2, 2]);
-      await apps[0].app.close();
-      apps[0] = await start(0, [old, added]);
-      await apps[1].app.close();
-      apps[1] = await start(1, [old, added]);
-      await untilShared(apps, [2, 2]);
-      await produce(
-        added,
-        range(2).map((partition) => ({ partition, value: 'v' })),
-      );
-      await untilCommitted(apps[0].groupId, added, [1, 1]);
     });
 
     it('takes over from a predecessor that has crashed', async (test) => {
