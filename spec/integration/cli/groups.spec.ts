@@ -2,12 +2,13 @@ import { getConsumerLag, redriveDeadLetters } from 'nestjs-kafka-transport';
 import { describe, it } from 'vitest';
 import { onEvent, startApp } from '../../support/app.js';
 import { createTopic, gate, produce, readAll, unique, until } from '../../support/kafka.js';
+import { GROUP_PROTOCOLS } from '../../support/protocols.js';
 import { connection, deadLetter, hasRead, topicPair, values } from './support.js';
 
 const redrive = (options) => redriveDeadLetters(connection(), options);
 const reasons = async (options) => (await redrive(options)).failures.map(({ reason }) => reason);
 
-describe.concurrent.for(['classic', 'consumer'] as const)('with a %s group', (groupProtocol) => {
+describe.concurrent.for(GROUP_PROTOCOLS)('with a %s group', (groupProtocol) => {
   async function serve(test, topic: string, handle = (_value): unknown => 0, groupId?: string) {
     const consumer = { groupProtocol, groupId, heartbeatInterval: undefined };
     return startApp(test, [onEvent(topic, handle, { retry: { attempts: 1 } })], { consumer });

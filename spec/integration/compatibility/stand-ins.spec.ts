@@ -8,6 +8,7 @@ import { lastValueFrom } from 'rxjs';
 import { describe, expect, it } from 'vitest';
 import { EAGER, logs, onBatch, onEvent, onRequest } from '../../support/app.js';
 import { brokers, createTopic, gate, produce, readAll } from '../../support/kafka.js';
+import { HAS_KIP_848 } from '../../support/protocols.js';
 import { unique, until } from '../../support/kafka.js';
 import { ascending } from '../../support/numbers.js';
 import { ApiKey } from '../../support/proxy.js';
@@ -258,39 +259,20 @@ describe.concurrent('the stand-ins', () => {
     expect(await offsetOf(`${group}-client`, topic)).toBe(0);
   });
 
-  it.for(['KIP-848', 'the test kit'])('name the generation under %s', async (kind, test) => {
-    const options =
-      kind === 'KIP-848'
-        ? { consumer: { groupProtocol: 'consumer' } }
-        : { driver: new InMemoryKafka().driver };
-    const topic = await topicWith(0);
-    const { consumer, producer } = await serve(test, OURS, [onEvent(topic, nothing)], options);
-    const { payloads } = watch(consumer, 'COMMIT_OFFSETS');
-    await producer.send({ topic, messages: [{ value: 'a' }] });
-    expect((await until(() => payloads.COMMIT_OFFSETS[0])).groupGenerationId).toBeGreaterThan(0);
-  });
-
-  it('describe a KIP-848 group, also to a classic member of it', async (test) => {
-    const [topic, group] = [await createTopic(unique(), { partitions: 2 }), unique()];
-    const join = (groupProtocol: string) =>
-      serve(test, OURS, [onEvent(topic, nothing)], {
-        client: { clientId: groupProtocol },
-        consumer: { groupId: group, groupProtocol },
-      });
-    const { MemberAssignment, MemberMetadata } = kafkajs.AssignerProtocol;
-    const { consumer, groupId } = await join('consumer');
-    const described = await consumer.describeGroup();
-    expect(described).toMatchObject({
-      ...{ groupId, state: 'Stable', protocolType: 'consumer', protocol: 'uniform' },
-      members: [{ clientId: 'consumer-server', clientHost: expect.stringContaining('/') }],
-    });
-    const [{ memberAssignment, memberMetadata }] = described.members;
-    expect(MemberAssignment.decode(memberAssignment).assignment).toEqual({ [topic]: [0, 1] });
-    expect(MemberMetadata.decode(memberMetadata).topics).toEqual([topic]);
-
-    const classic = await join('classic');
-    expect((await classic.consumer.describeGroup()).members).toHaveLength(2);
-  });
+  it.for([...(HAS_KIP_848 ? ['KIP-848'] : []), 'the test kit'])(
+    'name the generation under %s',
+    async (kind, test) => {
+      const options =
+        kind === 'KIP-848'
+          ? { consumer: { groupProtocol: 'consumer' } }
+          : { driver: new InMemoryKafka().driver };
+      const topic = await topicWith(0);
+      const { consumer, producer } = await serve(test, OURS, [onEvent(topic, nothing)], options);
+      const { payloads } = watch(consumer, 'COMMIT_OFFSETS');
+      await producer.send({ topic, messages: [{ value: 'a' }] });
+      expect((await until(() => payloads.COMMIT_OFFSETS[0])).groupGenerationId).toBeGreaterThan(0);
+    },
+  );
 
   it('describe a group that does not exist as dead', async (test) => {
     const { consumer } = clientOn(test, OURS);
@@ -323,5 +305,28 @@ describe.concurrent('the stand-ins', () => {
     }
     const { app } = await serve(test, OURS, [Caller, onRequest(topic, () => 'pong')]);
     expect(await lastValueFrom(app.get(Caller).client.send(topic, 'ping'))).toBe('pong');
+  });
+
+  if (!HAS_KIP_848) return;
+  it('describe a KIP-848 group, also to a classic member of it', async (test) => {
+    const [topic, group] = [await createTopic(unique(), { partitions: 2 }), unique()];
+    const join = (groupProtocol: string) =>
+      serve(test, OURS, [onEvent(topic, nothing)], {
+        client: { clientId: groupProtocol },
+        consumer: { groupId: group, groupProtocol },
+      });
+    const { MemberAssignment, MemberMetadata } = kafkajs.AssignerProtocol;
+    const { consumer, groupId } = await join('consumer');
+    const described = await consumer.describeGroup();
+    expect(described).toMatchObject({
+      ...{ groupId, state: 'Stable', protocolType: 'consumer', protocol: 'uniform' },
+      members: [{ clientId: 'consumer-server', clientHost: expect.stringContaining('/') }],
+    });
+    const [{ memberAssignment, memberMetadata }] = described.members;
+    expect(MemberAssignment.decode(memberAssignment).assignment).toEqual({ [topic]: [0, 1] });
+    expect(MemberMetadata.decode(memberMetadata).topics).toEqual([topic]);
+
+    const classic = await join('classic');
+    expect((await classic.consumer.describeGroup()).members).toHaveLength(2);
   });
 });

@@ -2,10 +2,11 @@ import { kafkaOptionsFromEnv } from 'nestjs-kafka-transport';
 import { expect, it } from 'vitest';
 import { onEvent, startApp } from '../../support/app.js';
 import { brokers, createTopic, unique, until } from '../../support/kafka.js';
+import { HAS_KIP_848 } from '../../support/protocols.js';
 import { ApiKey, startProxy } from '../../support/proxy.js';
 import { owned } from './support.js';
 
-it('takes the instance id, the protocol and the assignor from the environment', async (test) => {
+async function readsVariables(test) {
   const topics = await Promise.all([1, 2].map(() => createTopic(unique(), { partitions: 3 })));
   const [groupId, proxy] = [unique(), await startProxy()];
   const start = (instanceId: string, more = {}) => {
@@ -31,4 +32,12 @@ it('takes the instance id, the protocol and the assignor from the environment', 
   expect(proxy.requests).not.toContain(ApiKey.JoinGroup);
   // A member whose instance id is taken waits for its session timeout before it gives up.
   await expect(start('pod-0', { sessionTimeout: 1000 })).rejects.toThrow(/groupInstanceId/);
-});
+}
+
+async function isRefused(test) {
+  await expect(readsVariables(test)).rejects.toThrow('needs Kafka 4.0 or later');
+}
+
+if (HAS_KIP_848)
+  it('takes the instance id, the protocol and the assignor from the environment', readsVariables);
+else it('refuses the protocol of KIP-848 on a broker that lacks it', isRefused);

@@ -12,6 +12,7 @@ import {
   unique,
   until,
 } from '../../support/kafka.js';
+import { GROUP_PROTOCOLS } from '../../support/protocols.js';
 import { ApiKey, startProxy } from '../../support/proxy.js';
 import { offsetsOf, owned, range, untilCommitted } from './support.js';
 
@@ -35,7 +36,7 @@ describe.concurrent('a topic that is deleted and made again', () => {
     [1, 1, 'classic'],
     [3, 1, 'classic'],
     [1, 3, 'classic'],
-    [3, 2, 'consumer'],
+    [3, 2, GROUP_PROTOCOLS.at(-1)],
   ] as const)(
     'is read from its start: %i partitions, then %i, in a %s group',
     async (row, test) => {

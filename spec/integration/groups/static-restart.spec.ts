@@ -1,9 +1,9 @@
 import { expect, it } from 'vitest';
 import { onEvent, startApp } from '../../support/app.js';
 import { createTopic, produce, unique } from '../../support/kafka.js';
+import { GROUP_PROTOCOLS } from '../../support/protocols.js';
 import { numbersOf, owned, range, untilCommitted, untilShared } from './support.js';
 
-const PROTOCOLS = ['classic', 'consumer'] as const;
 const ignore = () => undefined;
 const optionsOf = (groupProtocol, groupId: string, groupInstanceId: string) => ({
   consumer: { groupId, groupInstanceId, groupProtocol, sessionTimeout: 10_000 },
@@ -11,7 +11,7 @@ const optionsOf = (groupProtocol, groupId: string, groupInstanceId: string) => (
 });
 
 // This cannot run on kfake, which rebalances when a static member comes back with other metadata.
-it.concurrent.for(PROTOCOLS)(
+it.concurrent.for(GROUP_PROTOCOLS)(
   'a static %s member gets its partitions back after a restart, which the others do not notice',
   async (groupProtocol, test) => {
     const [topic, groupId] = [await createTopic(unique(), { partitions: 4 }), unique()];
@@ -36,7 +36,7 @@ it.concurrent.for(PROTOCOLS)(
 );
 
 // Nor can this, as kfake's assignor does not balance members whose topics differ.
-it.concurrent.for(PROTOCOLS)(
+it.concurrent.for(GROUP_PROTOCOLS)(
   'a static %s member shares a topic that a deployment has added',
   async (groupProtocol, test) => {
     const [old, added] = await Promise.all(
