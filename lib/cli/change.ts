@@ -21,6 +21,11 @@ export interface ChangeCommand<Result> {
   details?(result: Result): string[];
 }
 
+/** The journal cannot tell a second run what a first one has sent again. */
+function startFlag(flags: Context['flags'], next: ChangeResult['next']): string | undefined {
+  return flags.has('again') && next ? `--start ${positionText(next)}` : undefined;
+}
+
 function report<Result extends ChangeResult>(
   { flags }: Context,
   command: ChangeCommand<Result>,
@@ -32,8 +37,7 @@ function report<Result extends ChangeResult>(
   const did = flags.has('dry-run')
     ? `Dry run: would ${base}`
     : past.replace(/./, (c) => c.toUpperCase());
-  // The journal cannot tell a second run what a first one has sent again.
-  const resume = flags.has('again') && next ? ` with --start ${positionText(next)}` : '';
+  const start = startFlag(flags, next);
   const stopped = interrupted ? 'Interrupted' : 'Stopped at --limit';
   return [
     `${did} ${count(command.done(result), 'record')}.`,
@@ -43,7 +47,7 @@ function report<Result extends ChangeResult>(
     failed > 0 && `Left ${failed} that cannot be ${past}:`,
     ...failures.map((failure) => `  ${positionText(failure)}  ${failure.reason}`),
     failed > failures.length && `  … and ${failed - failures.length} more`,
-    next !== undefined && `${stopped}. Run it again${resume} to go on.`,
+    next !== undefined && `${stopped}. Run it again${start ? ` with ${start}` : ''} to go on.`,
   ].filter((line) => line !== false);
 }
 
@@ -73,8 +77,10 @@ export async function runChange<Result extends ChangeResult>(
   for (const name of SIGNALS) process.on(name, onSignal);
 
   let done = 0;
+  let next: ChangeResult['next'];
   const onProgress = (progress: Result): void => {
     done = command.done(progress);
+    next = progress.next;
     bar.update(progress, `${done} ${command.verb.past}`);
   };
   const result = await command
@@ -82,7 +88,8 @@ export async function runChange<Result extends ChangeResult>(
     .catch((cause: unknown) => {
       if (done === 0 || dryRun) throw cause;
       const message = `Stopped after ${command.verb.gerund} ${count(done, 'record')}. ${messageOf(cause)}`;
-      throw new Error(message, { cause });
+      const start = startFlag(flags, next);
+      throw new Error(start ? `${message} Go on with ${start}.` : message, { cause });
     })
     .finally(() => {
       unlisten();

@@ -16,7 +16,7 @@ function charactersOf(text: string): [character: string, width: number][] {
   ]);
 }
 
-function widthOf(text: string): number {
+export function widthOf(text: string): number {
   if (ASCII.test(text)) return text.length;
   return charactersOf(text).reduce((sum, [, width]) => sum + width, 0);
 }

@@ -84,9 +84,9 @@ export async function show(context: Context): Promise<number> {
     return EXIT.ok;
   }
   const visited = await visit(context, print);
+  // Scripts that predate `next` give none of these, and expect nothing but dead letters.
+  const isPaging = ['search', 'max-scan', 'start'].some((name) => flags.has(name));
   if (!flags.has('json')) await out.lines(ending(context, visited));
-  // Scripts that predate `next` give --limit, and expect nothing but dead letters.
-  else if (visited.next && !flags.has('limit'))
-    await out.json({ type: 'more', next: visited.next });
+  else if (visited.next && isPaging) await out.json({ type: 'more', next: visited.next });
   return EXIT.ok;
 }

@@ -1,10 +1,11 @@
 import { getConsumerLag, type GroupLag } from '../dead-letters/index.js';
 import { printable } from '../text.js';
-import { table } from './columns.js';
+import { table, widthOf } from './columns.js';
 import { parseTopic, read, type Context } from './context.js';
 import { EXIT } from './exit.js';
 
 const HEADING = ['GROUP', 'TOPIC', 'PARTITION', 'COMMITTED', 'END', 'LAG', 'OLDEST', 'MEMBERS'];
+const OFFSET_COLUMNS = ['COMMITTED', 'END'];
 const UNITS = [
   ['d', 86_400_000],
   ['h', 3_600_000],
@@ -23,6 +24,31 @@ function row(one: GroupLag): string[] {
   return [groupId, topic, partition, committed ?? '-', end, lag, oldest, members ?? '?'].map(
     String,
   );
+}
+
+/** Names that differ only at their end must not be cut, so a narrow terminal gets them as titles. */
+export function lagTable(lags: readonly GroupLag[], room: number): string[] {
+  const rows = [HEADING, ...lags.map(row)];
+  const fits = (lines: string[]): boolean => lines.every((line) => widthOf(line) <= room);
+  const whole = table(rows, [2, 3, 4, 5, 6, 7], Infinity);
+  if (fits(whole)) return whole;
+  const figures = (without: readonly string[]): string[] => {
+    const isShown = (_: string, at: number): boolean =>
+      at >= 2 && !without.includes(HEADING[at] ?? '');
+    return table(
+      rows.map((cells) => cells.filter(isShown)),
+      [0, 1, 2, 3, 4, 5],
+      Infinity,
+    );
+  };
+  const all = figures([]);
+  const [heading = '', ...lines] = fits(all) ? all : figures(OFFSET_COLUMNS);
+  return lags.flatMap(({ groupId, topic }, at) => {
+    const line = lines[at] ?? '';
+    const before = lags[at - 1];
+    if (before?.groupId === groupId && before.topic === topic) return line;
+    return [...(before ? [''] : []), `${printable(groupId, 300)} on ${topic}`, heading, line];
+  });
 }
 
 function summary(lags: readonly GroupLag[]): string[] {
@@ -44,8 +70,7 @@ export async function lag(context: Context): Promise<number> {
   } else if (lags.length === 0) {
     await out.lines(['No committed offsets.']);
   } else {
-    const lines = table([HEADING, ...lags.map(row)], [2, 3, 4, 5, 6, 7], out.width);
-    await out.lines([...lines, '', ...summary(lags)]);
+    await out.lines([...lagTable(lags, out.width), '', ...summary(lags)]);
   }
   return EXIT.ok;
 }

@@ -38,6 +38,11 @@ export class Connection {
     return [...new Set([group, group + this.#serverSuffix])];
   }
 
+  /** The id that a server gives the group, for when the broker cannot be asked. */
+  serverGroupId(group: string): string {
+    return group.endsWith(this.#serverSuffix) ? group : group + this.#serverSuffix;
+  }
+
   /** Undefined if the topic does not exist. */
   async findPartitions(topic: string): Promise<number | undefined> {
     return (await this.driver.countPartitions([topic])).get(topic);

@@ -93,7 +93,8 @@ export class Courier {
   async apply(partition: number, changes: readonly Change[]): Promise<Outcomes> {
     const outcomes: Outcomes = new Map();
     if (this.#turns) await this.#applyAtomically(this.#turns, partition, changes, outcomes);
-    else await this.#sendThenNote(partition, changes, outcomes);
+    else
+      await this.#sendThenNote(partition, this.#stillOpen(partition, changes, outcomes), outcomes);
     return outcomes;
   }
 
@@ -109,6 +110,15 @@ export class Courier {
     await this.#publisher.close(0);
   }
 
+  /** Another run may have had its turn since the changes were decided. */
+  #stillOpen(partition: number, changes: readonly Change[], outcomes: Outcomes): Change[] {
+    for (const change of changes) {
+      const state = this.#journal.stateOf(partition, change.record);
+      if (state !== change.state) outcomes.set(change, state);
+    }
+    return changes.filter((change) => !outcomes.has(change));
+  }
+
   async #applyAtomically(
     turns: Turns,
     partition: number,
@@ -116,17 +126,18 @@ export class Courier {
     outcomes: Outcomes,
   ): Promise<void> {
     let open = changes;
-    try {
-      await turns.write(async (transactor) => {
-        // Another run may have had its turn since these were decided.
-        for (const change of open) {
-          const state = this.#journal.stateOf(partition, change.record);
-          if (state !== change.state) outcomes.set(change, state);
-        }
-        open = open.filter((change) => !outcomes.has(change));
+    const write = async (transactor: Transactor, wasInDoubt: boolean): Promise<void> => {
+      const isStored =
+        wasInDoubt && entriesOf(partition, open).every((entry) => this.#journal.has(entry));
+      if (!isStored) {
+        open = this.#stillOpen(partition, open, outcomes);
         if (open.length > 0) await this.#commit(transactor, open, entriesOf(partition, open));
-        for (const change of open) outcomes.set(change, 'done');
-      });
+      }
+      for (const change of open) outcomes.set(change, 'done');
+    };
+    try {
+      // A record that is sent again gets no entry, so the journal cannot tell if that was committed.
+      await turns.write(write, () => open.every(({ state }) => state !== 'redriven'));
     } catch (error) {
       if (!isRefusal(error)) throw error;
       if (open.length === 1) for (const change of open) outcomes.set(change, error);

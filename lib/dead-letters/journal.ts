@@ -46,7 +46,7 @@ function isPair(value: unknown): value is Pair {
   return Number.isInteger(low) && Number.isInteger(high) && low <= high;
 }
 
-function parse(key: string, value: Buffer): Entry | undefined {
+function parse(key: string, value: Buffer | string): Entry | undefined {
   let stored: unknown;
   try {
     stored = JSON.parse(value.toString());
@@ -101,23 +101,29 @@ export class Journal {
   readonly #pages = new Map<string, Entry[]>();
   /** How far each of its partitions has been read. */
   readonly #positions: number[] = [];
+  #hasBeenRead = false;
 
   constructor(connection: Connection, deadLetterTopic: string) {
     this.#connection = connection;
     this.topic = journalTopicName(deadLetterTopic);
   }
 
+  async exists(): Promise<boolean> {
+    return (await this.#connection.findPartitions(this.topic)) !== undefined;
+  }
+
   /** Reads what is new. With `settled`, waits for any open transaction instead of reading up to it. */
   async read(settled: boolean, signal?: AbortSignal): Promise<this> {
     const connection = this.#connection;
-    if (!settled && (await connection.findPartitions(this.topic)) === undefined) return this;
-    for (const span of await spansOf(connection, this.topic, settled)) {
+    const exists = settled || (await this.exists());
+    for (const span of exists ? await spansOf(connection, this.topic, settled) : []) {
       const start = Math.max(span.start, this.#positions[span.partition] ?? 0);
       for await (const { records, position } of scan(connection, { ...span, start }, signal)) {
         for (const record of records) this.#apply(span, record);
         this.#positions[span.partition] = position;
       }
     }
+    this.#hasBeenRead = true;
     this.#index();
     return this;
   }
@@ -145,6 +151,13 @@ export class Journal {
     return covering.some(({ state }) => state === 'redriven') ? 'redriven' : 'dismissed';
   }
 
+  /** Whether exactly this entry has been read. */
+  has({ key, value }: OutboundRecord): boolean {
+    const name = String(key);
+    const stored = this.#entries.get(name);
+    return stored !== undefined && stored.bits === parse(name, String(value))?.bits;
+  }
+
   /** Deletions for the entries whose dead letters are gone. */
   tombstones(spans: readonly Span[]): OutboundRecord[] {
     return [...this.#entries.values()]
@@ -156,8 +169,10 @@ export class Journal {
     const name = key?.toString() ?? '';
     const entry = value && parse(name, value);
     if (entry) this.#entries.set(name, entry);
-    else if (entry === null) this.#entries.delete(name);
-    else {
+    else if (entry === null) {
+      // A run that is under way may still hold the expired records, and must not find them pending.
+      if (!this.#hasBeenRead) this.#entries.delete(name);
+    } else {
       throw new KafkaTransportError(
         'INVALID_RECORD',
         `Record ${partition}:${offset} of "${topic}" is no journal entry, so it is not known what has been redriven. Only a redrive may write to that topic.`,

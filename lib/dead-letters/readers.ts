@@ -1,4 +1,5 @@
 import { LRUCache } from 'lru-cache';
+import { monotonicNow } from '../clock.js';
 import type { TopicPartition } from '../driver/records.js';
 import { printable } from '../text.js';
 import { isOwnMetadata } from '../wire/commit-metadata.js';
@@ -12,6 +13,8 @@ export type Reader = { groupId: string | undefined } | { refusal: string };
 type Standing = 'reading' | 'stopped' | 'absent' | 'unknown';
 
 const MAX_NAMED = 3;
+/** A throttled run can outlast a deployment that renames a group. */
+const RECHECK_MS = 10_000;
 
 const quoted = (name: string): string => `"${printable(name, 255)}"`;
 
@@ -21,7 +24,7 @@ export class Readers {
   readonly unchecked = new Set<string>();
   readonly #connection: Connection;
   readonly #chosen: string | undefined;
-  readonly #known = new LRUCache<string, Reader>({ max: 1000 });
+  readonly #known = new LRUCache<string, { reader: Reader; at: number }>({ max: 1000 });
 
   constructor(connection: Connection, chosen: string | undefined) {
     this.#connection = connection;
@@ -31,19 +34,24 @@ export class Readers {
   async find(failed: string | undefined, topic: string, partitionCount: number): Promise<Reader> {
     const group = this.#chosen ?? failed;
     if (!group) return { groupId: undefined };
-    const id = `${topic}:${group}`;
+    const id = `${topic}:${group === failed}:${group}`;
     const known = this.#known.get(id);
-    if (known) return known;
+    if (known && monotonicNow() - known.at < RECHECK_MS) return known.reader;
     const partitions = Array.from({ length: partitionCount }, (_, partition) => ({
       topic,
       partition,
     }));
-    const reader = await this.#decide(group, topic, partitions);
-    this.#known.set(id, reader);
+    const reader = await this.#decide(group, failed, topic, partitions);
+    this.#known.set(id, { reader, at: monotonicNow() });
     return reader;
   }
 
-  async #decide(group: string, topic: string, partitions: TopicPartition[]): Promise<Reader> {
+  async #decide(
+    group: string,
+    failed: string | undefined,
+    topic: string,
+    partitions: TopicPartition[],
+  ): Promise<Reader> {
     const isChosen = this.#chosen !== undefined;
     const ids = isChosen ? this.#connection.groupIds(group) : [group];
     const standings = await Promise.all(ids.map((id) => this.#standing(id, topic, partitions)));
@@ -51,7 +59,10 @@ export class Readers {
     const [reading, stopped] = [withStanding('reading'), withStanding('stopped')];
     if (reading !== undefined) return { groupId: reading };
     if (stopped !== undefined && isChosen) return { groupId: stopped };
-    const unknown = withStanding('unknown');
+    // The mark must be the exact id, and a name that was typed mostly lacks the server's suffix.
+    const likeliest = group === failed ? group : this.#connection.serverGroupId(group);
+    const unknown =
+      standings[ids.indexOf(likeliest)] === 'unknown' ? likeliest : withStanding('unknown');
     if (unknown !== undefined) {
       this.unchecked.add(unknown);
       return { groupId: unknown };

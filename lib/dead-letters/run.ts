@@ -52,7 +52,7 @@ export class Run {
   readonly #counts = { alreadySent: 0, alreadyDismissed: 0, failed: 0 };
   readonly #failures: ChangeResult['failures'] = [];
   #done = 0;
-  /** A dry run has none. */
+  /** A dry run has none, and nor has a first run until it has something to write. */
   #courier: Courier | undefined;
 
   constructor(connection: Connection, spans: Span[], options: ChangeOptions, action: Action) {
@@ -75,8 +75,9 @@ export class Run {
 
   async #walk(): Promise<void> {
     const { dryRun, signal } = this.#options;
-    if (dryRun) await this.#journal.read(false, signal);
-    else this.#courier = await Courier.open(this.#connection, this.#journal, this.#options);
+    // A journal marks its topic as a dead-letter topic, so a run that writes nothing creates none.
+    if (!dryRun && (await this.#journal.exists())) await this.#open();
+    else await this.#journal.read(false, signal);
     try {
       await this.#courier?.note(this.#journal.tombstones(this.#spans));
       for await (const chunk of this.#selection.chunks(signal)) {
@@ -86,6 +87,10 @@ export class Run {
     } finally {
       await this.#courier?.close();
     }
+  }
+
+  async #open(): Promise<void> {
+    this.#courier ??= await Courier.open(this.#connection, this.#journal, this.#options);
   }
 
   /** False if the run is to end. */
@@ -124,7 +129,8 @@ export class Run {
   /** Gives the first change that an abort has prevented. */
   async #write(partition: number, batch: readonly Change[]): Promise<Change | undefined> {
     if (batch.length === 0) return undefined;
-    const { signal } = this.#options;
+    const { dryRun, signal } = this.#options;
+    if (!dryRun && !signal?.aborted) await this.#open();
     await this.#pace.admit(batch.length, signal);
     if (signal?.aborted) return batch[0];
     const outcomes = await this.#courier?.apply(partition, batch);

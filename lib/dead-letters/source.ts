@@ -2,7 +2,7 @@ import { KafkaTransportError } from '../errors.js';
 import { readDeadLetter } from '../wire/forward.js';
 import { deadLetterTopicName, journalTopicName } from '../wire/names.js';
 import { ifAllowed, type Connection } from './connection.js';
-import { firstRecords, sizeOf, spansOf, type Span } from './scan.js';
+import { firstRecords, spansOf, type Span } from './scan.js';
 
 const OWN_ENDING = '.dlq';
 /** Ours, Spring's, and what people call such topics. */
@@ -28,12 +28,13 @@ async function holdsDeadLetters(
   if (isNamedForDeadLetters(topic)) return true;
   if (await exists(connection, journalTopicName(topic))) return true;
   if (RETRY_NAME.test(topic)) return false;
-  if (sizeOf(spans) === 0) return !(await exists(connection, deadLetterTopicName(topic)));
+  let isEmpty = true;
   for (const span of spans) {
     const letters = (await firstRecords(connection, span)).map(readDeadLetter);
     if (letters.some((one) => one.topic ?? one.errorClass)) return true;
+    isEmpty &&= letters.length === 0;
   }
-  return false;
+  return isEmpty && !(await exists(connection, deadLetterTopicName(topic)));
 }
 
 /** What a dead-letter topic holds now. It is made at the first failure, and holds nothing before. */

@@ -42,14 +42,23 @@ export class Turns {
     }
   }
 
-  /** Calls `commit` again after a lost turn, with the journal up to date. An abort ends that. */
-  async write(commit: (transactor: Transactor) => Promise<void>): Promise<void> {
+  /**
+   * Calls `commit` again after a lost turn, with the journal up to date. An abort ends that.
+   * A takeover can leave a commit in doubt. That is a lost turn too, if `mayRepeat` says so.
+   */
+  async write(
+    commit: (transactor: Transactor, wasInDoubt: boolean) => Promise<void>,
+    mayRepeat = (): boolean => true,
+  ): Promise<void> {
+    let doubt: KafkaTransportError | undefined;
     for (let lost = 1; this.#transactor; lost++) {
       try {
-        await commit(this.#transactor);
+        await commit(this.#transactor, doubt !== undefined);
         return;
       } catch (cause) {
-        if (!hasCode(cause, 'TRANSACTION_FENCED')) throw cause;
+        if (!hasCode(cause, 'TRANSACTION_FENCED', 'TRANSACTION_IN_DOUBT')) throw cause;
+        doubt = cause.code === 'TRANSACTION_IN_DOUBT' ? cause : undefined;
+        if (doubt && !mayRepeat()) throw doubt;
         if (lost === MAX_LOST_TURNS) {
           const message = `Other runs on this topic keep taking over. ${cause.message}`;
           throw new KafkaTransportError(cause.code, message, { cause });
@@ -57,6 +66,7 @@ export class Turns {
       }
       await this.#takeBack(lost);
     }
+    if (doubt) throw doubt;
   }
 
   close(): void {

@@ -171,6 +171,19 @@ describe.concurrent('nest-kafka', () => {
       ]);
   });
 
+  it('says in JSON where to go on with a search that has a limit', async (test) => {
+    const { topic, dlq } = await topicPair();
+    await fill(dlq, topic, 5);
+    const last = async (...flags: string[]) => {
+      const { stdout } = await cli(test, ['dlq', 'show', dlq, '--json', '--limit', '2', ...flags]);
+      return jsonLines(stdout).at(-1);
+    };
+    test.expect(await Promise.all([last('--search', 'no'), last()])).toMatchObject([
+      { type: 'more', next: { partition: 0, offset: 2 } },
+      { type: 'dead-letter', offset: 1 },
+    ]);
+  });
+
   it('lists, searches in steps, dismisses and sends chosen records', async (test) => {
     const { topic, dlq } = await topicPair();
     await fill(dlq, topic, 30);

@@ -5,6 +5,8 @@ import {
   searchDeadLetters,
 } from 'nestjs-kafka-transport';
 import { describe, it } from 'vitest';
+import { Connection } from '../../../lib/dead-letters/connection.js';
+import { Journal } from '../../../lib/dead-letters/journal.js';
 import { admin, createTopic, produce, readAll, unique } from '../../support/kafka.js';
 import { connection, deadLetter, fill, numbered, topicPair, values } from './support.js';
 
@@ -96,6 +98,22 @@ describe.concurrent('states', () => {
       await found({ topic: dlq, state: 'redriven', limit: 300 }),
     );
   });
+
+  it('outlast retention in a run that still holds the records', async (test) => {
+    const { topic, dlq } = await topicPair();
+    await fill(dlq, topic, 1);
+    const [letter] = (await search({ topic: dlq })).letters;
+    const link = new Connection(connection());
+    test.onTestFinished(() => link.close());
+    const journal = await new Journal(link, dlq).read(false);
+
+    await dismiss({ topic: dlq });
+    const partitions = [{ partition: 0, offset: '1' }];
+    await (await admin()).deleteTopicRecords({ topic: dlq, partitions });
+    await dismiss({ topic: dlq });
+    test.expect((await values(journal.topic, 2))[1]).toBe('null');
+    test.expect((await journal.read(true)).stateOf(0, letter)).toBe('dismissed');
+  });
 });
 
 describe.concurrent('a search', () => {
@@ -159,6 +177,26 @@ describe.concurrent('topics', () => {
     expect(await redrive({ topic })).toMatchObject({ sent: 0 });
     expect(await dismiss({ topic })).toMatchObject({ dismissed: 0 });
     expect((await (await admin()).listTopics()).filter((one) => one.startsWith(topic))).toEqual([]);
+  });
+
+  it('that are live stay refused after a run while they were empty', async ({ expect }) => {
+    const topic = await createTopic(unique('orders'));
+    await redrive({ topic });
+    await produce(topic, ['a']);
+    await expect(search({ topic })).rejects.toMatchObject({ code: 'INVALID_TOPIC' });
+  });
+
+  it('that retention has left only a transaction marker are empty', async ({ expect }) => {
+    const { topic, dlq } = await topicPair();
+    const parked = await createTopic(`${topic}.parked`);
+    await produce(dlq, ['a']);
+    await redrive({ topic: dlq, to: parked });
+    await values(parked, 1);
+    const partitions = [{ partition: 0, offset: '1' }];
+    await (await admin()).deleteTopicRecords({ topic: parked, partitions });
+    expect(await search({ topic: parked })).toMatchObject({ letters: [], total: 1 });
+    await redrive({ topic: parked });
+    expect(await listDeadLetterTopics(connection(), { prefix: parked })).toEqual([]);
   });
 
   it('are listed with their counts, under a name of the user too', async ({ expect }) => {

@@ -6,7 +6,9 @@ import {
   redriveDeadLetters,
 } from 'nestjs-kafka-transport';
 import { InMemoryKafka } from 'nestjs-kafka-transport/testing';
-import { describe, expect, it, onTestFinished } from 'vitest';
+import { describe, expect, it, onTestFinished, vi } from 'vitest';
+import { Connection } from '../../../lib/dead-letters/connection.js';
+import { Readers } from '../../../lib/dead-letters/readers.js';
 import { isTransportTopic, journalTopicName } from '../../../lib/wire/names.js';
 
 const topic = 'orders.dlq';
@@ -55,6 +57,27 @@ function denying(kafka, method: string, when = (..._args: any[]) => true) {
       when(...args)
         ? Promise.reject(new KafkaTransportError('NOT_AUTHORIZED', 'Denied.'))
         : allowed(...args);
+    return driver;
+  };
+  return { driver: { create } };
+}
+
+/** The kit's driver, leaving its first transaction in doubt. */
+function doubting(kafka, isCommitted: boolean) {
+  let isFirst = true;
+  const create = (config) => {
+    const driver = kafka.driver.create(config);
+    const createTransactor = driver.createTransactor.bind(driver);
+    driver.createTransactor = async (...args) => {
+      const transactor = await createTransactor(...args);
+      if (!isFirst) return transactor;
+      isFirst = false;
+      const transact = async (...parts) => {
+        if (isCommitted) await transactor.transact(...parts);
+        throw new KafkaTransportError('TRANSACTION_IN_DOUBT', 'Perhaps.');
+      };
+      return { transact, close: () => transactor.close() };
+    };
     return driver;
   };
   return { driver: { create } };
@@ -156,6 +179,42 @@ describe('the dead-letter functions on the test kit', () => {
       sent: 3,
       uncheckedGroups: ['ledger'],
     });
+  });
+
+  it.for([
+    ['billing', 'billing-server'],
+    ['billing-server', 'billing-server'],
+    ['ledger', 'ledger'],
+  ])('takes toGroup %s for %s if it may describe no group', async ([toGroup, marked]) => {
+    const { kafka } = await setUp();
+    await redriveDeadLetters(denying(kafka, 'listMembers'), { topic, group: 'ledger', toGroup });
+    expect(kafka.records('orders')[0].headers['nest-redrive-group']).toBe(marked);
+  });
+
+  it('looks at a group again during a long run', async () => {
+    const connection = new Connection((await setUp()).options);
+    onTestFinished(() => connection.close());
+    const readers = new Readers(connection, undefined);
+    expect(await readers.find('ledger', 'orders', 1)).toEqual({ groupId: 'ledger' });
+    connection.driver.fetchCommits = () => Promise.resolve([]);
+    const later = vi.spyOn(performance, 'now').mockReturnValue(performance.now() + 60_000);
+    onTestFinished(() => later.mockRestore());
+    expect(await readers.find('ledger', 'orders', 1)).toHaveProperty('refusal');
+  });
+
+  it.for([true, false])('goes on after a commit in doubt (committed: %s)', async (isCommitted) => {
+    const { kafka } = await setUp();
+    const result = await redriveDeadLetters(doubting(kafka, isCommitted), { topic, limit: 2 });
+    expect(result).toMatchObject({ sent: 2, alreadySent: 0, next: { offset: 2 } });
+    expect(kafka.records('orders').map(({ value }) => value)).toEqual(['a', 'b']);
+  });
+
+  it('does not repeat a commit in doubt of which the journal says nothing', async () => {
+    const { kafka, options } = await setUp();
+    await redriveDeadLetters(options, { topic });
+    const again = redriveDeadLetters(doubting(kafka, true), { topic, again: true });
+    await expect(again).rejects.toMatchObject({ code: 'TRANSACTION_IN_DOUBT' });
+    expect(kafka.records('orders')).toHaveLength(6);
   });
 
   it('keeps the journal from RegExp patterns, however long its name', () => {

@@ -1,6 +1,10 @@
+import { Writable } from 'node:stream';
 import { describe, expect, it } from 'vitest';
+import { runChange } from '../../../lib/cli/change.js';
 import { fit, table } from '../../../lib/cli/columns.js';
 import { bytesText, details, listHeading, listRow } from '../../../lib/cli/format.js';
+import { lagTable } from '../../../lib/cli/lag.js';
+import { Output } from '../../../lib/cli/output.js';
 import { ProgressBar } from '../../../lib/cli/progress-bar.js';
 import { Tally } from '../../../lib/cli/tally.js';
 import { toDeadLetter } from '../../../lib/dead-letters/letter.js';
@@ -50,6 +54,38 @@ describe('output', () => {
     const rows = [['billing', 't'.repeat(40), '123456']];
     expect(table(rows, [2], 32)).toEqual([`billing  ${'t'.repeat(14)}…  123456`]);
     expect(table(rows, [2], Infinity)).toEqual([rows[0].join('  ')]);
+  });
+
+  it.for([50, 60, 80, 100, 140])('cuts no name or figure of the lag at %i columns', (room) => {
+    const groups = ['shop-payments-eu-server', 'shop-payments-us-server'];
+    const figures = { committed: 12_000_000, end: 12_345_678, lag: 345_678, oldestAgeMs: 5000 };
+    const place = { topic: 'shop.orders.created', partition: 0, members: 7 };
+    const lines = lagTable(
+      groups.map((groupId) => ({ groupId, ...place, ...figures })),
+      room,
+    );
+    expect(lines.filter((line) => line.length > room || line.includes('…'))).toEqual([]);
+    expect(lines.filter((line) => /345678 +5s +7$/.test(line))).toHaveLength(2);
+    for (const group of groups) expect(lines.join()).toContain(group);
+    expect(lines.join().includes('12000000')).toBe(room >= 60);
+  });
+
+  it('says where to go on when a run with --again fails', async () => {
+    const context = {
+      operands: ['a.dlq'],
+      flags: new Map([['again', 'true']]),
+      out: new Output(new Writable()),
+    };
+    const failing = runChange(context as never, {
+      name: 'redrive',
+      verb: { base: 'send', past: 'sent', gerund: 'sending' },
+      done: () => 4,
+      run({ onProgress }) {
+        onProgress({ total: 9, scanned: 4, next: { partition: 1, offset: 2 } } as never);
+        return Promise.reject(new Error('Down.'));
+      },
+    });
+    await expect(failing).rejects.toThrow(/4 records\. Down\. .*--start 1:2/);
   });
 
   it('counts by class once there are too many messages', () => {
