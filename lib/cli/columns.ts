@@ -16,9 +16,13 @@ function charactersOf(text: string): [character: string, width: number][] {
   ]);
 }
 
-export function widthOf(text: string): number {
+function widthOf(text: string): number {
   if (ASCII.test(text)) return text.length;
   return charactersOf(text).reduce((sum, [, width]) => sum + width, 0);
+}
+
+export function fitsIn(lines: readonly string[], room: number): boolean {
+  return lines.every((line) => widthOf(line) <= room);
 }
 
 /** Cuts printable text to a number of terminal cells. */

@@ -1,6 +1,6 @@
 import { getConsumerLag, type GroupLag } from '../dead-letters/index.js';
 import { printable } from '../text.js';
-import { table, widthOf } from './columns.js';
+import { fitsIn, table } from './columns.js';
 import { parseTopic, read, type Context } from './context.js';
 import { EXIT } from './exit.js';
 
@@ -29,9 +29,8 @@ function row(one: GroupLag): string[] {
 /** Names that differ only at their end must not be cut, so a narrow terminal gets them as titles. */
 export function lagTable(lags: readonly GroupLag[], room: number): string[] {
   const rows = [HEADING, ...lags.map(row)];
-  const fits = (lines: string[]): boolean => lines.every((line) => widthOf(line) <= room);
   const whole = table(rows, [2, 3, 4, 5, 6, 7], Infinity);
-  if (fits(whole)) return whole;
+  if (fitsIn(whole, room)) return whole;
   const figures = (without: readonly string[]): string[] => {
     const isShown = (_: string, at: number): boolean =>
       at >= 2 && !without.includes(HEADING[at] ?? '');
@@ -42,7 +41,7 @@ export function lagTable(lags: readonly GroupLag[], room: number): string[] {
     );
   };
   const all = figures([]);
-  const [heading = '', ...lines] = fits(all) ? all : figures(OFFSET_COLUMNS);
+  const [heading = '', ...lines] = fitsIn(all, room) ? all : figures(OFFSET_COLUMNS);
   return lags.flatMap(({ groupId, topic }, at) => {
     const line = lines[at] ?? '';
     const before = lags[at - 1];

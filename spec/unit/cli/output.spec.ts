@@ -7,6 +7,7 @@ import { lagTable } from '../../../lib/cli/lag.js';
 import { Output } from '../../../lib/cli/output.js';
 import { ProgressBar } from '../../../lib/cli/progress-bar.js';
 import { Tally } from '../../../lib/cli/tally.js';
+import { topicsTable } from '../../../lib/cli/topics.js';
 import { toDeadLetter } from '../../../lib/dead-letters/letter.js';
 
 function letter(headers: Record<string, string>, value = '') {
@@ -68,6 +69,14 @@ describe('output', () => {
     expect(lines.filter((line) => /345678 +5s +7$/.test(line))).toHaveLength(2);
     for (const group of groups) expect(lines.join()).toContain(group);
     expect(lines.join().includes('12000000')).toBe(room >= 60);
+  });
+
+  it.for([40, 60, 80])('cuts no name or count of the topics at %i columns', (room) => {
+    const counts = { pending: 1, redriven: 53_660, dismissed: 6340, total: 60_001 };
+    const topic = 'shop.payments.authorized.eu-west.dlq';
+    const lines = topicsTable([{ topic, ...counts, problem: undefined }], room);
+    expect(lines.filter((line) => line.length > room)).toEqual([]);
+    expect(lines.join(' ')).toMatch(new RegExp(`${topic} +1 +53660 +6340 +60001$`));
   });
 
   it('says where to go on when a run with --again fails', async () => {
