@@ -186,14 +186,14 @@ describe.concurrent('nest-kafka', () => {
 
   it('lists, searches in steps, dismisses and sends chosen records', async (test) => {
     const { topic, dlq } = await topicPair();
-    await fill(dlq, topic, 30);
+    await fill(dlq, topic, 30, (n) => ({ key: n === 29 ? 'needle' : null }));
     const said = async (...args: string[]) => {
       const { code, stdout, stderr } = await cli(test, ['dlq', ...args]);
       return `${stdout}${stderr}exit ${code}`;
     };
     const [cut, bounded, rest, unfiltered, live] = await Promise.all([
       said('list', dlq, '--limit', '2'),
-      said('list', dlq, '--search', '29', '--max-scan', '10'),
+      said('list', dlq, '--search', 'needle', '--max-scan', '10'),
       said('list', dlq, '--start', '0:28', '--json', '--summary', '--limit', '1'),
       said('dismiss', dlq),
       said('list', topic),
