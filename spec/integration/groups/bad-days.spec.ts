@@ -12,7 +12,7 @@ import {
 } from '../../support/kafka.js';
 import { GROUP_PROTOCOLS } from '../../support/protocols.js';
 import { ApiKey, startProxy } from '../../support/proxy.js';
-import { offsetsOf, owned, range, untilShared } from './support.js';
+import { offsetsOf, owned, range, untilCommitted, untilShared } from './support.js';
 
 const ignore = () => undefined;
 const topicsOf = (...sizes: number[]) =>
@@ -38,6 +38,33 @@ function hanging(topic: string) {
 describe.for(GROUP_PROTOCOLS)('a %s member', { concurrent: true }, (groupProtocol) => {
   const isClassic = groupProtocol === 'classic';
   const consumerOf = (more = {}) => ({ groupId: unique(), groupProtocol, ...more });
+
+  // On kfake, any new topic raises every member's epoch, and one that misses two such answers is fenced.
+  it('keeps its partitions when answers of the coordinator are lost in a rebalance', async (test) => {
+    const topic = await createTopic(unique(), { partitions: 4 });
+    const proxy = await startProxy();
+    const options = {
+      consumer: consumerOf(),
+      subscribe: { fromBeginning: true },
+      gracePeriod: 50_000,
+    };
+    const handlers = () => [onEvent(topic, ignore)];
+    const first = await startApp(test, handlers(), {
+      ...options,
+      client: { socketFactory: proxy.socketFactory },
+    });
+    await untilShared([first], [4]);
+    const keys = isClassic ? ['JoinGroup', 'SyncGroup'] : Array(3).fill('ConsumerGroupHeartbeat');
+    const cuts = Promise.all(keys.map((name) => proxy.cutNextResponse(ApiKey[name])));
+    const second = await startApp(test, handlers(), options);
+    await cuts;
+    await untilShared([first, second], [2, 2]);
+    await produceEach(topic, 4);
+    await untilCommitted(first.groupId, topic, [1, 1, 1, 1]);
+    expect(first.events.revoked.map(({ partitions, lost }) => [partitions.length, lost])).toEqual([
+      [2, false],
+    ]);
+  });
 
   it.for([undefined, 'pod-0'])(
     'has the start of a new route stored when listen resolves (instance id: %s)',

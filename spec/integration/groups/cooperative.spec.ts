@@ -157,31 +157,6 @@ describe.for(GROUP_PROTOCOLS)('a %s group', { concurrent: true }, (groupProtocol
     expect(app.events.revoked).toEqual([]);
   });
 
-  it('keeps its partitions when answers of the coordinator are lost in a rebalance', async (test) => {
-    const topic = await createTopic(unique(), { partitions: 4 });
-    const proxy = await startProxy();
-    const options = optionsOf();
-    const handlers = () => [onEvent(topic, () => undefined)];
-    const first = await startApp(test, handlers(), {
-      ...options,
-      client: { socketFactory: proxy.socketFactory },
-    });
-    await untilShared([first], [4]);
-    const keys =
-      groupProtocol === 'classic'
-        ? ['JoinGroup', 'SyncGroup']
-        : Array(3).fill('ConsumerGroupHeartbeat');
-    const cuts = Promise.all(keys.map((name) => proxy.cutNextResponse(ApiKey[name])));
-    const second = await startApp(test, handlers(), options);
-    await cuts;
-    await untilShared([first, second], [2, 2]);
-    await produceRound(topic, 4, 0);
-    await untilCommitted(first.groupId, topic, [1, 1, 1, 1]);
-    expect(first.events.revoked.map(({ partitions, lost }) => [partitions.length, lost])).toEqual([
-      [2, false],
-    ]);
-  });
-
   it('gives everything up once it is cut off for a session, and then joins again', async (test) => {
     const topic = await createTopic(unique(), { partitions: 2 });
     const proxy = await startProxy();
