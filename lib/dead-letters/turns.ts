@@ -64,9 +64,9 @@ export class Turns {
           throw new KafkaTransportError(cause.code, message, { cause });
         }
       }
-      await this.#takeBack(lost);
+      // A write in doubt is still under way, so an abort waits for it.
+      await this.#takeBack(lost, doubt ? undefined : this.#signal);
     }
-    if (doubt) throw doubt;
   }
 
   close(): void {
@@ -74,21 +74,16 @@ export class Turns {
     this.#transactor = undefined;
   }
 
-  async #takeBack(lost: number): Promise<void> {
+  async #takeBack(lost: number, signal: AbortSignal | undefined): Promise<void> {
     this.close();
     // The other run needs about as long as we did to begin, and chance parts runs that are in step.
     const turnMs = Math.max(SHORTEST_WAIT_MS, 4 * this.#takingMs);
-    await sleep(turnMs * (1 + lost * Math.random()), this.#signal);
-    if (this.#signal?.aborted) return;
+    if (!(await sleep(turnMs * (1 + lost * Math.random()), signal))) return;
     const start = monotonicNow();
     await this.take();
-    await this.#journal.read(true, this.#signal);
+    await this.#journal.read(true, signal);
     this.#takingMs = monotonicNow() - start;
-    this.#closeIfAborted();
-  }
-
-  /** An abort ends the reading of the journal early, and no write may rest on a part of it. */
-  #closeIfAborted(): void {
-    if (this.#signal?.aborted) this.close();
+    // An abort ends the reading of the journal early, and no write may rest on a part of it.
+    if (signal?.aborted) this.close();
   }
 }

@@ -63,7 +63,7 @@ function denying(kafka, method: string, when = (..._args: any[]) => true) {
 }
 
 /** The kit's driver, leaving its first transaction in doubt. */
-function doubting(kafka, isCommitted: boolean) {
+function doubting(kafka, isCommitted: boolean, onDoubt = (): unknown => undefined) {
   let isFirst = true;
   const create = (config) => {
     const driver = kafka.driver.create(config);
@@ -74,6 +74,7 @@ function doubting(kafka, isCommitted: boolean) {
       isFirst = false;
       const transact = async (...parts) => {
         if (isCommitted) await transactor.transact(...parts);
+        onDoubt();
         throw new KafkaTransportError('TRANSACTION_IN_DOUBT', 'Perhaps.');
       };
       return { transact, close: () => transactor.close() };
@@ -208,6 +209,18 @@ describe('the dead-letter functions on the test kit', () => {
     expect(result).toMatchObject({ sent: 2, alreadySent: 0, next: { offset: 2 } });
     expect(kafka.records('orders').map(({ value }) => value)).toEqual(['a', 'b']);
   });
+
+  it.for([true, false])(
+    'settles a commit in doubt before an abort ends it (committed: %s)',
+    async (isCommitted) => {
+      const { kafka } = await setUp();
+      const stop = new AbortController();
+      const options = doubting(kafka, isCommitted, () => stop.abort());
+      const result = await redriveDeadLetters(options, { topic, rate: 5, signal: stop.signal });
+      expect(result).toMatchObject({ sent: 1, next: { offset: 1 } });
+      expect(kafka.records('orders').map(({ value }) => value)).toEqual(['a']);
+    },
+  );
 
   it('does not repeat a commit in doubt of which the journal says nothing', async () => {
     const { kafka, options } = await setUp();
