@@ -19,6 +19,8 @@ const underLoad = [
   'spec/faults/short-run.spec.ts',
   // This one needs a process in which nothing has tracked promises.
   'spec/integration/context/first-calls.spec.ts',
+  // This one counts timers, and kafkajs clients of earlier files in a shared process leave some.
+  'spec/integration/driver/cluster.spec.ts',
 ];
 
 /** These mock or change a module, which would outlast them in a shared process. */
